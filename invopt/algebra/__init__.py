@@ -1,0 +1,1 @@
+"""Assembly, factorisations and differentiable operators."""

@@ -1,0 +1,1 @@
+"""The sweeps that give values, gradients and Hessians."""

@@ -1,0 +1,80 @@
+"""What optimisers, checks and error bars see of a problem: functions of the parameters alone."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from invopt.parameters.design import Design
+from invopt.parameters.parameter import Parameter
+
+import numpy as np
+from petsc4py import PETSc
+
+
+@dataclass
+class Counts:
+    """The work done so far. A sweep is one solve of the model, over all its steps."""
+
+    forward: int = 0
+    adjoint: int = 0
+    tangent: int = 0
+    second_adjoint: int = 0
+    second_tangent: int = 0
+    linear_solves: int = 0
+    factorisations: int = 0
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Asks for `lower <= weights @ values <= upper`. A missing limit is infinite."""
+
+    name: str
+    weights: np.ndarray
+    lower: float
+    upper: float
+
+
+class Reduced(Protocol):
+    """The terms of a problem at the parameters' present values, with the state eliminated.
+
+    The objective and each constraint are weighted sums of the same terms, so one sweep serves any
+    combination of them. Vectors are this rank's part of `design`, in physical units, and
+    derivatives are plain partial derivatives. Results are kept until a value changes. Every method
+    is collective, and raises `SolveError` on all ranks where the model has no solution.
+    """
+
+    design: Design
+    counts: Counts
+
+    def values(self) -> np.ndarray:
+        """The value of each term. Costs one forward sweep, and leaves the state at its end."""
+        ...
+
+    def gradient(self, weights: np.ndarray, method: str = "adjoint") -> np.ndarray:
+        """The gradient of `weights @ values()`, by the "adjoint" or the "direct" method."""
+        ...
+
+    def hessian_vector(
+        self, weights: np.ndarray, direction: np.ndarray, *, gauss_newton: bool = False
+    ) -> np.ndarray:
+        """The Hessian times a direction. Costs a tangent and a second adjoint sweep."""
+        ...
+
+    def hessian(self, weights: np.ndarray, method: str = "direct-adjoint") -> np.ndarray:
+        """The whole Hessian in the dense order, on every rank.
+
+        "direct-adjoint" costs one tangent sweep per entry of the design, and shares the gradient's
+        adjoint. "gauss-newton" needs no adjoint and shares the tangents, as the "direct" gradient
+        does: at one point, whichever of the three comes second repeats no tangent sweep.
+        """
+        ...
+
+    def is_quadratic(self, weights: np.ndarray) -> bool:
+        """Whether the sum is known to be at most quadratic, so that its Hessian never changes."""
+        ...
+
+    def regulariser(self, weights: np.ndarray, field: Parameter) -> PETSc.Mat | None:
+        """The Hessian, in one field, of the terms that do not hold the state, if there are any.
+
+        Its rows are the field's owned entries. It may be singular. The caller destroys it.
+        """
+        ...

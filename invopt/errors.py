@@ -1,0 +1,23 @@
+"""The errors that invopt raises, always on every rank."""
+
+from typing import Any
+
+
+class InvoptError(Exception):
+    """Base of every error that invopt raises."""
+
+
+class InputError(InvoptError, ValueError):
+    """A file, an argument or a form cannot be used as given."""
+
+
+class SolveError(InvoptError, ArithmeticError):
+    """The model has no usable solution at the parameters' present values."""
+
+
+class NotConvergedError(InvoptError):
+    """The optimiser stopped short of an optimum. `result` holds the run so far."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

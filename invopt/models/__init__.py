@@ -1,0 +1,1 @@
+"""Models: a residual, its conditions and its time scheme."""

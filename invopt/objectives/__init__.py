@@ -1,0 +1,1 @@
+"""Misfits, regularisers and other terms of an objective."""

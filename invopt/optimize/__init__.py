@@ -1,0 +1,1 @@
+"""Optimisers, scaling, constraints and the result."""

@@ -1,0 +1,145 @@
+"""A named unknown: a number, an array of numbers or a field."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from invopt.algebra.spaces import holds_numbers, number_space
+from invopt.errors import InputError
+from invopt.ranks import anywhere, failing_together
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+type Values = ArrayLike | fem.Function | Callable[[np.ndarray], np.ndarray]
+
+
+class Parameter(fem.Function):
+    """An unknown that stands in UFL forms like any other function, and holds physical values.
+
+    Args:
+        name: The key of this parameter in gradients and results.
+        where: A mesh, for numbers with the shape of `initial`, or a function space, for a field.
+        initial: The starting values. A field takes one number, one number per component, an array
+            like `.x.array`, a function on its space, or a Python function of the coordinates.
+        bounds: The lower and upper limit, each None or given like `initial`.
+        scale: "log" makes the optimiser work on the logarithm. It changes nothing else.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        where: Mesh | fem.FunctionSpace,
+        initial: Values,
+        *,
+        bounds: tuple[Values | None, Values | None] = (None, None),
+        scale: Literal["linear", "log"] = "linear",
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"A parameter's first argument is its name, but got {name!r}.")
+        if scale not in ("linear", "log"):
+            raise InputError(f"The scale of '{name}' is {scale!r}. Use 'linear' or 'log'.")
+        super().__init__(_space(name, where, initial), name=name)
+        self.scale = scale
+        self.value = initial
+        self.bounds = bounds
+
+    @property
+    def is_field(self) -> bool:
+        """Whether the values are spread over the ranks. Otherwise every rank has them all."""
+        return not holds_numbers(self.function_space)
+
+    @property
+    def value(self) -> Any:
+        """A copy of the values: a float, an array, or for a field an array like `.x.array`."""
+        return self._shaped(self.x.array)
+
+    @value.setter
+    def value(self, values: Values) -> None:
+        self.x.array[:] = self._flat(values, "value")
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        """The lower and upper limits, shaped like `value`. A missing limit is infinite."""
+        return self._shaped(self._lower), self._shaped(self._upper)
+
+    @bounds.setter
+    def bounds(self, bounds: tuple[Values | None, Values | None]) -> None:
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise InputError(f"The bounds of '{self.name}' must be a pair (lower, upper).")
+        lower, upper = (
+            self._flat(missing if limit is None else limit, "bound", finite=False)
+            for limit, missing in zip(bounds, (-np.inf, np.inf), strict=True)
+        )
+        if anywhere(self.function_space.mesh.comm, np.any(lower > upper)):
+            raise InputError(f"The lower bound of '{self.name}' lies above its upper bound.")
+        self._lower, self._upper = lower, upper
+
+    def _shaped(self, flat: np.ndarray) -> Any:
+        if self.is_field:
+            return flat.copy()
+        return flat.reshape(self.ufl_shape).copy() if self.ufl_shape else flat[0].item()
+
+    def _flat(self, values: Values, role: str, *, finite: bool = True) -> np.ndarray:
+        """The values as an array like `.x.array`. Collective for a field."""
+        what = f"The {role} of '{self.name}'"
+        if not self.is_field:
+            return _checked(what, values, self.ufl_shape, self.x.array.size, finite)
+        return field_array(self.function_space, values, what, finite=finite)
+
+
+def field_array(
+    space: fem.FunctionSpace, values: Values, what: str, *, finite: bool = True
+) -> np.ndarray:
+    """Values in any of the ways a field takes them, as a primal array of the space."""
+    field = fem.Function(space)
+    with failing_together(space.mesh.comm):
+        if isinstance(values, fem.Function):
+            source = values.function_space
+            if source.mesh is not space.mesh or source.ufl_element() != space.ufl_element():
+                raise InputError(f"{what} is a function on another space. Interpolate it first.")
+            values = values.x.array
+        elif callable(values) and not hasattr(values, "ufl_shape"):
+            field.interpolate(values)
+            values = field.x.array
+        field.x.array[:] = _checked(what, values, field.ufl_shape, field.x.array.size, finite)
+    field.x.scatter_forward()
+    return field.x.array.copy()
+
+
+def _space(name: str, where: Mesh | fem.FunctionSpace, initial: Values) -> fem.FunctionSpace:
+    if isinstance(where, fem.FunctionSpace):
+        if where.component():
+            raise InputError(f"'{name}' is on a subspace. Use V.sub(i).collapse()[0] instead.")
+        return where
+    if not isinstance(where, Mesh):
+        raise InputError(
+            f"Parameter '{name}' needs a mesh (for numbers) or a function space (for a field), "
+            f"but got a {type(where).__name__}. For a domain, pass its `.mesh`."
+        )
+    shape = _numbers(f"The value of '{name}'", initial).shape
+    if 0 in shape:
+        raise InputError(f"Parameter '{name}' has no entries.")
+    return number_space(where, shape)
+
+
+def _numbers(what: str, values: object) -> np.ndarray:
+    try:
+        if not hasattr(values, "ufl_shape") and np.asarray(values).dtype.kind in "biuf":
+            return np.asarray(values, dtype=float)
+    except ValueError:
+        pass
+    raise InputError(f"{what} must be a number or an array of numbers, but is {values!r}.")
+
+
+def _checked(
+    what: str, values: object, shape: tuple[int, ...], size: int, finite: bool
+) -> np.ndarray:
+    array = _numbers(what, values)
+    if np.isnan(array).any() or (finite and np.isinf(array).any()):
+        raise InputError(f"{what} is not finite.")
+    if array.shape not in ((), shape, (size,)):
+        wanted = shape if np.prod(shape) == size else (size,)
+        raise InputError(f"{what} has shape {array.shape}, but needs {wanted} or one number.")
+    return np.resize(array, size)

@@ -1,0 +1,55 @@
+"""Keeps the ranks of a communicator in step when only some of them work or fail."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from invopt.errors import InvoptError
+
+import numpy as np
+from mpi4py import MPI
+
+
+@contextmanager
+def failing_together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block raises on any. The block itself must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    copy = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+    raise failure if failure is not None and comm.rank == first else copy
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0, and give every rank its result or its exception."""
+    with failing_together(comm):
+        result = work() if comm.rank == 0 else None
+    return result if comm.size == 1 else comm.bcast(result)  # type: ignore[return-value]
+
+
+def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """The sum of an array over the ranks."""
+    summed = np.array(local, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, summed)
+    return summed
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether the condition holds on at least one rank."""
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return InvoptError(f"{type(error).__name__}: {error}")
