@@ -1,0 +1,107 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+_LONGEST_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One accepted iterate. Iteration 0 is the start.
+
+    Attributes:
+        gradient_norm: The largest entry of the gradient in the scaled variables, leaving out
+            entries that a bound holds. With constraints it is the gradient of the Lagrangian.
+            It is NaN for a method that takes no gradient.
+        step: The largest change of a scaled variable since the last record.
+        constraint_violation: The most by which a constraint is broken, in its own units.
+        solves: The sweeps of the model since the solve began, of all kinds together.
+        seconds: The time since the solve began.
+        parameters: The values of the parameters that are not fields.
+    """
+
+    iteration: int
+    objective: float
+    gradient_norm: float
+    step: float
+    constraint_violation: float
+    solves: int
+    seconds: float
+    parameters: dict[str, Any]
+
+
+@dataclass(kw_only=True)
+class Result:
+    """The outcome of a solve. `str(result)` is a summary.
+
+    Attributes:
+        parameters: The final values by name, each shaped like the parameter's `.value`.
+        start: The starting values, in the same form.
+        reason: Why the optimiser stopped, in words.
+        counts: The sweeps, linear solves and factorisations of this solve alone.
+        constraints: The final value of each constrained term.
+        multipliers: For each constraint, the rate at which the optimal objective falls as its
+            limit is raised: positive at an upper limit, negative at a lower one and zero where
+            neither is reached. So grad J + sum(multiplier * grad constraint) = 0.
+    """
+
+    parameters: dict[str, Any]
+    start: dict[str, Any]
+    objective: float
+    converged: bool
+    reason: str
+    method: str
+    iterations: int
+    history: list[Iteration] = field(repr=False)
+    counts: dict[str, int]
+    constraints: dict[str, float] = field(default_factory=dict)
+    multipliers: dict[str, float] = field(default_factory=dict)
+    standard_errors: dict[str, Any] = field(default_factory=dict)
+    uncertainty: object | None = None
+    # A rank holds only its part of a field, so the range over all ranks is kept for the summary.
+    _field_ranges: dict[str, tuple[int, float, float]] = field(default_factory=dict, repr=False)
+
+    def __str__(self) -> str:
+        verdict = "Converged" if self.converged else "Not converged"
+        plural = "" if self.iterations == 1 else "s"
+        first = f" (from {self.history[0].objective:.8g})" if self.history else ""
+        work = ", ".join(f"{n} {kind.replace('_', ' ')}" for kind, n in self.counts.items() if n)
+        blocks = [
+            f"{verdict} after {self.iterations} iteration{plural} of {self.method}: {self.reason}\n"
+            f"Objective: {self.objective:.8g}{first}\n"
+            f"Work: {work or 'none'}",
+            _table(self._parameter_rows()),
+        ]
+        if self.constraints:
+            rows = [
+                [name, f"{value:.8g}", f"{self.multipliers.get(name, np.nan):.6g}"]
+                for name, value in self.constraints.items()
+            ]
+            blocks.append(_table([["Constraint", "Value", "Multiplier"], *rows]))
+        if self.uncertainty is not None:
+            blocks.append(str(self.uncertainty))
+        return "\n\n".join(blocks)
+
+    def _parameter_rows(self) -> list[list[str]]:
+        rows = [["Parameter", "Value", "Start", "Standard error" if self.standard_errors else ""]]
+        for name, value in self.parameters.items():
+            values = np.asarray(value)
+            if name in self._field_ranges or values.size > _LONGEST_LISTED:
+                span = self._field_ranges.get(name) or (values.size, values.min(), values.max())
+                rows.append([name, "{} values, {:.6g} to {:.6g}".format(*span), "", ""])
+                continue
+            for index in np.ndindex(values.shape):
+                start, error = (
+                    format(np.asarray(source[name])[index], style) if name in source else ""
+                    for source, style in ((self.start, ".8g"), (self.standard_errors, ".3g"))
+                )
+                rows.append([f"{name}{list(index) or ''}", f"{values[index]:.8g}", start, error])
+        return rows
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
