@@ -1,0 +1,100 @@
+"""Intervals, rectangles and boxes, with their sides named and numbered as in MOOSE."""
+
+from collections.abc import Sequence
+
+from invopt.domain.domain import Domain, Predicate
+from invopt.domain.groups import Label
+from invopt.errors import InputError
+
+import numpy as np
+from dolfinx import mesh as meshes
+from mpi4py import MPI
+
+_SIDES_BY_AXIS = (("left", "right"), ("bottom", "top"), ("back", "front"))
+_SIDES_BY_ID = {
+    1: ("left", "right"),
+    2: ("bottom", "right", "top", "left"),
+    3: ("back", "bottom", "right", "top", "left", "front"),
+}
+_CELLS = {1: ("interval",), 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
+
+
+def interval(
+    length: float, cells: int, *, origin: float = 0.0, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Domain:
+    """An interval with the ends "left" and "right"."""
+    return _grid(1, length, cells, origin, "interval", comm)
+
+
+def rectangle(
+    size: Sequence[float],
+    cells: int | Sequence[int],
+    *,
+    origin: Sequence[float] = (0.0, 0.0),
+    cell: str = "triangle",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A rectangle with the sides "left" and "right" in x, "bottom" and "top" in y.
+
+    `cells` counts the divisions in each direction, and `cell` is "triangle" or "quadrilateral".
+    """
+    return _grid(2, size, cells, origin, cell, comm)
+
+
+def box(
+    size: Sequence[float],
+    cells: int | Sequence[int],
+    *,
+    origin: Sequence[float] = (0.0, 0.0, 0.0),
+    cell: str = "tetrahedron",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A box with the sides of a rectangle, and "back" and "front" in z.
+
+    `cells` counts the divisions in each direction, and `cell` is "tetrahedron" or "hexahedron".
+    """
+    return _grid(3, size, cells, origin, cell, comm)
+
+
+def _grid(
+    dim: int, size: object, cells: object, origin: object, cell: str, comm: MPI.Comm
+) -> Domain:
+    lengths, counts = _per_axis("size", size, dim), _per_axis("cells", cells, dim)
+    low = _per_axis("origin", origin, dim)
+    if (lengths <= 0).any():
+        raise InputError(f"The size must be positive, not {size!r}. `origin` shifts the domain.")
+    if (counts < 1).any() or (counts % 1).any():
+        raise InputError(f"`cells` must count whole cells, at least one, not {cells!r}.")
+    if cell not in _CELLS[dim]:
+        raise InputError(f"`cell` must be {' or '.join(map(repr, _CELLS[dim]))}, not {cell!r}.")
+    corners, divisions = [low, low + lengths], [int(count) for count in counts]
+    ghosts = meshes.GhostMode.shared_facet
+    if dim == 1:
+        mesh = meshes.create_interval(comm, divisions[0], np.ravel(corners), ghost_mode=ghosts)
+    else:
+        create = meshes.create_rectangle if dim == 2 else meshes.create_box
+        mesh = create(comm, corners, divisions, meshes.CellType[cell], ghost_mode=ghosts)
+
+    def side(axis: int, end: int) -> Predicate:
+        # The midpoint of any other facet is at least a third of a cell away.
+        return lambda x: abs(x[axis] - corners[end][axis]) < 0.1 * lengths[axis] / counts[axis]
+
+    tests = {
+        name: side(axis, end)
+        for axis in range(dim)
+        for end, name in enumerate(_SIDES_BY_AXIS[axis])
+    }
+    return Domain(mesh).with_boundaries(
+        {Label(name, number): tests[name] for number, name in enumerate(_SIDES_BY_ID[dim])}
+    )
+
+
+def _per_axis(what: str, given: object, dim: int) -> np.ndarray:
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape not in ((), (dim,)) or not np.isfinite(values).all():
+        wanted = "one number" + (f", or one for each of {dim} directions" if dim > 1 else "")
+        raise InputError(f"`{what}` must be {wanted}, not {given!r}.")
+    return np.full(dim, values)

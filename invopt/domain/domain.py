@@ -1,0 +1,183 @@
+"""A DOLFINx mesh with names for its parts."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from invopt.domain.groups import Group, Label, Name, matching, union
+from invopt.domain.measures import NamedMeasure, Subdomains
+from invopt.errors import InputError
+from invopt.ranks import failing_together, total
+
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import Mesh, MeshTags, compute_midpoints, exterior_facet_indices
+
+type Predicate = Callable[[np.ndarray], np.ndarray]
+type Parts = Mapping[Any, Predicate | np.ndarray] | MeshTags
+
+
+class Domain:
+    """A mesh, its named regions and boundaries, and the measures `dx`, `ds` and `dS` on them.
+
+    `Domain(mesh)` wraps a plain DOLFINx mesh; `with_regions` and `with_boundaries` name its parts.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        if not isinstance(mesh, Mesh):
+            raise InputError(
+                f"Domain takes a DOLFINx mesh, not {type(mesh).__name__}. For a file use read_mesh."
+            )
+        self.mesh = mesh
+        self._dim = mesh.topology.dim
+        mesh.topology.create_connectivity(self._dim - 1, self._dim)
+        mesh.topology.create_connectivity(self._dim, self._dim - 1)
+        self._exterior = self._with_ghosts(self._dim - 1, exterior_facet_indices(mesh.topology))
+        self._regions: tuple[Group, ...] = ()
+        self._boundaries: tuple[Group, ...] = ()
+
+    @property
+    def dx(self) -> NamedMeasure:
+        """The measure on cells: `dx`, `dx("steel")`, `dx("steel", "weld", degree=2)`."""
+        return NamedMeasure("cell", self.mesh, self._regions, self._boundaries)
+
+    @property
+    def ds(self) -> NamedMeasure:
+        """The measure on exterior facets: `ds`, `ds("left")`, `ds("left", "right")`."""
+        return NamedMeasure("exterior_facet", self.mesh, self._regions, self._boundaries)
+
+    @property
+    def dS(self) -> NamedMeasure:
+        """The measure on interior facets. On a named boundary, "+" is the region listed first."""
+        return NamedMeasure("interior_facet", self.mesh, self._regions, self._boundaries)
+
+    @property
+    def regions(self) -> list[Name]:
+        """The name of each region, or its id if it has none."""
+        return list(dict.fromkeys(group.label.key for group in self._regions))
+
+    @property
+    def boundaries(self) -> list[Name]:
+        """The name of each boundary, or its id if it has none."""
+        return list(dict.fromkeys(group.label.key for group in self._boundaries))
+
+    def region(self, *names: Name) -> np.ndarray:
+        """This rank's cells in any of these regions, ghosts included. Without names, all."""
+        return _entities(self._regions, names, "region") if names else self._all(self._dim)
+
+    def boundary(self, *names: Name) -> np.ndarray:
+        """This rank's facets on any of these boundaries, ghosts included.
+
+        Without names, the whole exterior boundary.
+        """
+        return _entities(self._boundaries, names, "boundary") if names else self._exterior.copy()
+
+    def with_regions(self, regions: Parts) -> "Domain":
+        """A Domain on the same mesh with further regions.
+
+        Each name maps to cell indices, or to a test such as `lambda x: x[0] < 0.5` that is put to
+        the midpoint of each cell. DOLFINx MeshTags may stand in for the whole mapping.
+        """
+        extended = copy.copy(self)
+        extended._regions += self._new_groups(regions, self._dim, self.region())
+        return extended
+
+    def with_boundaries(self, boundaries: Parts, *, interior: bool = False) -> "Domain":
+        """A Domain on the same mesh with further boundaries, given as in `with_regions`.
+
+        A test is put to the midpoints of the exterior facets, or with `interior` of the others.
+        """
+        facets = self._exterior
+        if interior:
+            facets = np.setdiff1d(self._all(self._dim - 1), facets)
+        extended = copy.copy(self)
+        extended._boundaries += self._new_groups(boundaries, self._dim - 1, facets)
+        return extended
+
+    def __repr__(self) -> str:
+        cells = self.mesh.topology.index_map(self._dim).size_global
+        return f"<Domain: {cells} cells, regions {self.regions}, boundaries {self.boundaries}>"
+
+    def _new_groups(self, parts: Parts, dim: int, candidates: np.ndarray) -> tuple[Group, ...]:
+        kind, entity, taken = (
+            ("region", "cell", self._regions)
+            if dim == self._dim
+            else ("boundary", "facet", self._boundaries)
+        )
+        if isinstance(parts, MeshTags) and parts.dim == dim:
+            ids = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(parts.values))))
+            parts = {int(number): parts.find(number) for number in ids}
+        if not isinstance(parts, Mapping):
+            raise InputError(
+                f"Give each {kind} as in {{'name': lambda x: x[0] < 0.5}}, or {entity} MeshTags."
+            )
+        groups = []
+        for name, part in parts.items():
+            label = _label(name)
+            if any(label.key in (group.label.key, group.label.id) for group in taken):
+                raise InputError(f"There already is a {kind} {label}. Choose another name.")
+            group = self._group(label, dim, self._chosen(label, part, dim, candidates))
+            if not group.count:
+                hint = (
+                    f" The test is put to {entity} midpoints, which lie a little off a curve."
+                    if callable(part)
+                    else ""
+                )
+                raise InputError(f"No {entity} belongs to the {kind} {label}.{hint}")
+            groups.append(group)
+        return tuple(groups)
+
+    def _chosen(
+        self, label: Label, part: Predicate | np.ndarray, dim: int, candidates: np.ndarray
+    ) -> np.ndarray:
+        """The entities that a test or a list of indices stands for."""
+        if callable(part):
+            self.mesh.topology.create_connectivity(dim, self._dim)
+            midpoints = compute_midpoints(self.mesh, dim, candidates)
+            with failing_together(self.mesh.comm):
+                inside = np.asarray(part(midpoints.T))
+                if inside.dtype != bool or inside.shape != candidates.shape:
+                    raise InputError(
+                        f"The test for {label} must give True or False for each column of x, "
+                        "as `lambda x: (x[0] < 1) & (x[1] > 0)` does."
+                    )
+            return candidates[inside]
+        with failing_together(self.mesh.comm):
+            indices = np.asarray(part)
+            valid = indices.dtype.kind in "iu" and np.isin(indices, self._all(dim)).all()
+            if indices.size and not valid:
+                raise InputError(f"{label} needs a test on coordinates or this rank's indices.")
+        return indices.astype(np.int32)
+
+    def _group(self, label: Label, dim: int, entities: np.ndarray) -> Group:
+        entities = self._with_ghosts(dim, entities)
+        owned = entities[entities < self.mesh.topology.index_map(dim).size_local]
+        inner = 0 if dim == self._dim else np.count_nonzero(~np.isin(owned, self._exterior))
+        count, interior = total(self.mesh.comm, np.array([owned.size, inner]))
+        return Group(label, entities, next(Subdomains.of(self.mesh).serials), count, interior)
+
+    def _all(self, dim: int) -> np.ndarray:
+        indices = self.mesh.topology.index_map(dim)
+        return np.arange(indices.size_local + indices.num_ghosts, dtype=np.int32)
+
+    def _with_ghosts(self, dim: int, entities: np.ndarray) -> np.ndarray:
+        """The local entities that any rank lists."""
+        marks = la.vector(self.mesh.topology.index_map(dim))
+        marks.array[entities] = 1
+        marks.scatter_reverse(la.InsertMode.add)
+        marks.scatter_forward()
+        return np.flatnonzero(marks.array).astype(np.int32)
+
+
+def _entities(groups: tuple[Group, ...], names: tuple, kind: str) -> np.ndarray:
+    return union(groups[i] for i in matching([group.label for group in groups], names, kind))
+
+
+def _label(name: object) -> Label:
+    if isinstance(name, Label):
+        return name
+    if isinstance(name, str) and name:
+        return Label(name)
+    if isinstance(name, int | np.integer):
+        return Label(id=int(name))
+    raise InputError(f"A name must be a string or an integer, not {name!r}.")
