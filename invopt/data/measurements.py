@@ -47,6 +47,7 @@ class Measurements:
         self.weights = None if weights is None else _per_row("weights", weights, count, max_ndim=2)
         self.sigma = None if sigma is None else _sigma(_floats("sigma", sigma), self.values.shape)
         self.name, self.unit = str(name), str(unit)
+        self.notices: tuple[str, ...] = ()
         self._origin = "row"
         self._row_numbers = np.arange(count)
 

@@ -1,53 +1,238 @@
-"""Reads measurements from a table."""
+"""Reads measurements from a table, finding which column plays which part."""
 
-import csv
-from pathlib import Path
-from typing import Any
+import os
+import re
+from collections.abc import Sequence
+from types import EllipsisType
 
+from invopt.data.headers import key, without_remark
 from invopt.data.measurements import Measurements
+from invopt.data.reader import read_table
+from invopt.data.table import Table
 from invopt.errors import InputError
 
 import numpy as np
+from mpi4py import MPI
+
+type _Name = str | EllipsisType | None
+
+_PLACE = "(?:coords?|coordinates?|pos|position|loc|location)"
+# Patterns of `key(name)`. They cover MOOSE's files and reporters, and ParaView's Points:0.
+_USUAL_NAMES = {
+    **{
+        axis: f"{_PLACE}?{axis}|(?:measurement)?{axis}{_PLACE}|points{number}"
+        for number, axis in enumerate("xyz")
+    },
+    "time": "(?:measurement|elapsed|total|test)?times?|zeit",
+    "value": "(?:measured|measurement|observed)?values?|measured|measurements?|observed",
+    "sigma": "sigma|\u03c3|sd|std|stde?v|stddev|stderr|standard(?:deviation|error)|uncertainty",
+}
+_BOOKKEEPING = re.compile(
+    r"(?:sensor|node|point|probe|gauge|channel|row)?(?:id|no|nr|number|index|name|label)?"
+    r"|#|unnamed\d*|weights?.*|(?:time)?step|frame"
+)
+_TIME_UNIT = re.compile(r"[mun\u03bc]?s|secs?|seconds?|min|minutes?|h|hr|hours?|d|days?")
 
 
 def read_measurements(
-    path: str | Path,
+    path: str | os.PathLike[str] | Table,
     *,
-    x: Any = ...,
-    y: Any = ...,
-    z: Any = ...,
-    time: Any = ...,
-    value: Any = ...,
-    sigma: Any = ...,
-    weights: Any = None,
+    x: _Name = ...,
+    y: _Name = ...,
+    z: _Name = ...,
+    time: _Name = ...,
+    value: str | Sequence[str] | EllipsisType = ...,
+    sigma: float | Sequence[str] | _Name = ...,
+    weights: str | Sequence[str] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Measurements:
-    """Read a CSV file of sensors. Columns that are not named are found by their headers."""
-    try:
-        header, *rows = csv.reader(Path(path).read_text().splitlines())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    names = [name.strip() for name in header]
+    """Read a table with a row for each measurement.
 
-    def column(given: Any, *usual: str) -> Any:
-        if given is ...:
-            given = next((name for name in usual if name in names), None)
-        if isinstance(given, list | tuple):
-            return np.column_stack([column(name) for name in given])
-        if not isinstance(given, str):
-            return given
-        if given not in names:
-            raise InputError(f"{path} has no column {given!r}. Its columns are {names}.")
-        return np.array([float(row[names.index(given)]) for row in rows])
+    Each option names a column. One that is left out is found by its header, and None says that
+    there is no such column. The result's `notices` tell which columns were taken.
 
-    axes = [column(x, "x", "coordx"), column(y, "y", "coordy"), column(z, "z", "coordz")]
-    value = "value" if value is ... else value
-    found = Measurements(
-        np.column_stack([axis for axis in axes if axis is not None]),
-        column(value),
-        times=column(time, "time", "t"),
-        sigma=column(sigma, "sigma"),
-        weights=column(weights),
-        name=value if isinstance(value, str) else ", ".join(value),
+    Args:
+        path: A file, or the result of `read_table` if the file needs that function's options.
+        x: The first coordinate.
+        y: The second coordinate.
+        z: The third coordinate.
+        time: The time of each row.
+        value: The measured value, or a list with a column for each component.
+        sigma: The standard deviation: a column, one for each component, or a number.
+        weights: Factors on the simulated variables, one column for each. Never found unasked.
+        comm: The ranks that make this call together.
+    """
+    table = path if isinstance(path, Table) else read_table(path, comm=comm)
+    given = {"x": x, "y": y, "z": z, "time": time, "value": value, "weights": weights}
+    sigma_is_column = sigma is ... or np.asarray(sigma).dtype.kind == "U"
+    parts = _Parts(table, given | {"sigma": sigma if sigma_is_column else None})
+
+    deviations = parts.numbers("sigma")
+    if deviations is not None and (deviations <= 0).any():
+        row, component = np.argwhere(deviations.reshape(len(table), -1) <= 0)[0]
+        column = table._columns[parts.columns["sigma"][component]]
+        raise InputError(
+            f"{table.describe_row(row)}, {column.label}: a standard deviation must be positive. "
+            "Correct it, or pass sigma=None if the column is something else."
+        )
+    measurements = Measurements(
+        np.column_stack([table[index] for axis in "xyz" for index in parts.columns[axis]]),
+        parts.numbers("value"),  # type: ignore[arg-type]
+        times=parts.numbers("time"),
+        sigma=deviations if sigma_is_column else sigma,  # type: ignore[arg-type]
+        weights=parts.numbers("weights"),
+        name=", ".join(table.names[index] for index in parts.columns["value"]),
+        unit=", ".join(parts.units("value")),
     )
-    found._origin, found._row_numbers = f"{path}, line", np.arange(len(rows)) + 2
-    return found
+    measurements.notices = (*table.notices, *parts.describe())
+    measurements._origin, measurements._row_numbers = f"{table.source}, line", table.lines
+    return measurements
+
+
+class _Parts:
+    """The columns of each part: first those that were named, then those that are found."""
+
+    def __init__(self, table: Table, given: dict[str, object]) -> None:
+        self.table = table
+        self.keys = [key(without_remark(name)) for name in table.names]
+        self.columns: dict[str, list[int]] = {part: [] for part in given}
+        self.sought = [part for part, name in given.items() if name is ...]
+        for part, name in given.items():
+            if name is not ... and name is not None:
+                self._take(part, name)
+        if given["y"] is None and "z" in self.sought:
+            self.sought.remove("z")
+        for part in self.sought:
+            self._find(part)
+        self._check_coordinates()
+        if "time" in self.sought and not self.columns["time"]:
+            self._find_lone_t()
+        if "value" in self.sought and not self.columns["value"]:
+            self._find_only_value()
+        if not self.columns["value"]:
+            raise self._error("`value` must name at least one column.")
+        if "sigma" in self.sought and self.columns["sigma"]:
+            self._check_sigma()
+
+    def numbers(self, part: str) -> np.ndarray | None:
+        columns = [self.table[index] for index in self.columns[part]]
+        return np.column_stack(columns) if len(columns) > 1 else columns[0] if columns else None
+
+    def units(self, *parts: str) -> list[str]:
+        """The different units that the columns of these parts state."""
+        units = (self.table.units[index] for part in parts for index in self.columns[part])
+        return list(dict.fromkeys(filter(None, units)))
+
+    def describe(self) -> list[str]:
+        taken = [f"{part} = {self._list(found)}" for part, found in self.columns.items() if found]
+        notices = [f"Columns: {'; '.join(taken)}."]
+        if unused := self._unused():
+            notices.append(f"Not used: {self._list(unused)}.")
+        if units := self.units("x", "y", "z", "time"):
+            notices.append(f"The model must be in {' and '.join(units)} too: nothing is converted.")
+        return notices
+
+    def _take(self, part: str, given: object) -> None:
+        several = part in ("value", "sigma", "weights") and isinstance(given, list | tuple)
+        for name in given if several else [given]:  # type: ignore[attr-defined]
+            if not isinstance(name, str):
+                raise self._error(f"`{part}` must name a column, as in 'column 1', not {name!r}.")
+            index = self.table.index(name)
+            # A column may well serve as the deviation or the weight of several components.
+            if index not in self._unused() and part not in ("sigma", "weights"):
+                raise self._error(f"the column {self._list([index])} is named for two purposes.")
+            self.columns[part].append(index)
+
+    def _find(self, part: str) -> None:
+        found = [i for i in self._unused() if re.fullmatch(_USUAL_NAMES[part], self.keys[i])]
+        if len(found) > 1:
+            raise self._error(
+                f"`{part}` could be any of {self._list(found)}. Pass one as `{part}`."
+            )
+        self.columns[part] = found
+
+    def _find_lone_t(self) -> None:
+        """A "t" or "T" may be a time or a temperature. Its unit tells, or else its case."""
+        names, units = self.table.names, self.table.units
+        lone = [index for index in self._unused() if self.keys[index] == "t"]
+        found = [index for index in lone if _TIME_UNIT.fullmatch(units[index].lower())]
+        unknown = [index for index in lone if not units[index].strip("-")]
+        small = [index for index in unknown if "t" in names[index]]
+        has_value = self.columns["value"] or len(self._measured()) > 1
+        if not found and small and has_value:
+            found = small
+        elif not found and (small or (unknown and has_value and self._is_in_capitals())):
+            name = names[(small or unknown)[0]]
+            raise self._error(
+                f"the column {name!r} may be a time or a temperature. Pass time={name!r}, "
+                f"value={name!r} or time=None."
+            )
+        if len(found) > 1:
+            raise self._error(f"`time` could be any of {self._list(found)}. Pass one as `time`.")
+        self.columns["time"] = found
+
+    def _is_in_capitals(self) -> bool:
+        return not self.table.names[self.columns["x"][0]].islower()
+
+    def _find_only_value(self) -> None:
+        found = self._measured()
+        if len(found) != 1:
+            choices = self._list(found or range(len(self.keys)))
+            raise self._error(
+                "cannot tell which column holds the measured values. "
+                f"Pass `value` as one of {choices}, or as a list of them for several components."
+            )
+        self.columns["value"] = found
+
+    def _check_coordinates(self) -> None:
+        present = [axis for axis in "xyz" if self.columns[axis]]
+        if not present:
+            raise self._error(
+                f"none of the columns {self._list(range(len(self.keys)))} is a coordinate. Name "
+                "them with `x`, `y` and `z`. A table without positions, such as the history of a "
+                "force, is read with read_table."
+            )
+        for axis, expected in zip(present, "xyz", strict=False):
+            if axis != expected:
+                name = self._list(self.columns[axis])
+                raise self._error(
+                    f"there is a coordinate {axis} but no {expected}. Name the column of "
+                    f"`{expected}`, or pass {expected}={name} if the mesh has {name} on that axis."
+                )
+        if len(units := self.units(*(axis for axis in "xyz" if axis in self.sought))) > 1:
+            raise self._error(
+                f"the coordinates have different units ({', '.join(units)}), and nothing is "
+                "converted. Use one unit, or name `x`, `y` and `z` to take them as they are."
+            )
+
+    def _check_sigma(self) -> None:
+        """A column that was only found may be a stress, or a deviation in percent."""
+        name = self._list(self.columns["sigma"])
+        units = {re.sub(r"(°|deg) ?C|^C$", "K", unit) for unit in self.units("value", "sigma")}
+        values = " ".join(self.keys[index] for index in self.columns["value"])
+        beside_strain = re.search("strain|eps|\u03b5", values) and re.search("(?i)sig|\u03c3", name)
+        if len(units) > 1 or "%" in units - set(self.units("value")) or beside_strain:
+            raise self._error(
+                f"the column {name} may not be the standard deviation of the values, in their "
+                f"unit. Pass sigma={name} if it is, and sigma=None if not."
+            )
+
+    def _unused(self) -> list[int]:
+        used = {index for found in self.columns.values() for index in found}
+        return [index for index in range(len(self.keys)) if index not in used]
+
+    def _measured(self) -> list[int]:
+        """The unused columns that could hold measured values."""
+        return [
+            index
+            for index in self._unused()
+            if not (column := self.table._columns[index]).is_text
+            and not _BOOKKEEPING.fullmatch(self.keys[index])
+            and (column.header or column.position > 0)  # pandas writes its index without a name.
+        ]
+
+    def _list(self, indices: Sequence[int]) -> str:
+        return ", ".join(repr(self.table.names[index]) for index in indices)
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f"{self.table.source}: {cause}")

@@ -1,0 +1,216 @@
+"""Gathers the rows of data into columns, and says what is wrong with a row or a cell."""
+
+import re
+from array import array
+from collections.abc import Iterable
+
+from invopt.data import numerals
+from invopt.data.files import Row
+from invopt.data.headers import is_unit, key, name_and_unit, tidy, without_brackets
+from invopt.data.layout import Layout
+from invopt.data.splitting import DELIMITERS, SAMPLE_ROWS
+from invopt.data.table import Column
+from invopt.errors import InputError
+
+import numpy as np
+
+_CELLS_AT_ONCE = 2**16
+_SUMMARIES = {"total", "sum", "mean", "average", "avg", "median", "standarddeviation", "stddev"}
+
+
+class Body:
+    """The rows of data. Those of a workbook have no delimiter, and cannot have slipped sideways."""
+
+    def __init__(
+        self, source: str, layout: Layout, delimiter: str | None, rows: Iterable[Row]
+    ) -> None:
+        self.source, self.layout, self.delimiter = source, layout, delimiter
+        self.width = len(layout.names.cells) if layout.names else layout.usual_width
+        if delimiter is None:
+            self.width = max(self.width, layout.usual_width, max(layout.numeric) + 1)
+        self.notices: list[str] = []
+        self.texts, self.lines = self._gather(rows)
+
+    def columns(self, decimal: str | None) -> list[Column]:
+        """The columns, apart from those with neither a name nor content."""
+        own_marks = [decimal or numerals.proven_mark(text) for text in self.texts]
+        proven = set(filter(None, own_marks))
+        # Semicolons are the delimiter of countries that write a thousand as 1.000.
+        likely = proven or (set() if self.delimiter == ";" else {"."})
+        shared_mark = min(likely) if len(likely) == 1 else None
+        if likely:
+            self.notices.append(f"Decimal mark: {' and '.join(map(repr, sorted(likely)))}.")
+
+        columns = []
+        for position, text in enumerate(self.texts):
+            header = _heading_cell(self.layout.names, position)
+            if not header and not text.strip():
+                continue
+            name, unit = name_and_unit(header)
+            unit = without_brackets(_heading_cell(self.layout.units, position)) or unit
+            numbers = numerals.to_floats(
+                text, own_marks[position] or shared_mark, mark_is_given=decimal is not None
+            )
+            is_bad = ~np.isfinite(numbers)
+            is_text = bool(is_bad.all()) and _is_text(text)
+            name = name or f"column {position + 1}"
+            column = Column(position, header, name, unit, numbers, "", is_text)
+            if is_bad.any():
+                column.numbers, column.fault = None, self._fault(column, np.flatnonzero(is_bad))
+            columns.append(column)
+        return columns
+
+    def _gather(self, rows: Iterable[Row]) -> tuple[list[str], np.ndarray]:
+        width = self.width
+        pieces: list[list[str]] = [[] for _ in range(width)]
+        cells: list[str] = []
+        lines, comments = array("q"), []
+        remarks: list[Row] = []
+        last = None
+
+        def store() -> None:
+            for position, piece in enumerate(pieces):
+                piece.append("\n".join(cells[position::width]))
+            cells.clear()
+
+        probe = max(self.layout.numeric)
+        for row in rows:
+            if row.is_comment:
+                comments.append(row.line)
+                continue
+            is_whole = len(row.cells) == width > probe and row.cells[probe]
+            if not is_whole and self._is_remark(row):
+                if self.delimiter is None and row.cells[0].startswith("#"):
+                    comments.append(row.line)
+                else:
+                    remarks.append(row)
+                continue
+            if remarks:
+                raise InputError(
+                    f"{self.source}, line {remarks[0].line}: {_quoted(''.join(remarks[0].cells))} "
+                    "stands among the data. Remove the line, start it with #, or pass "
+                    "`first_line` or `last_line`."
+                )
+            if len(cells) >= _CELLS_AT_ONCE:
+                store()
+            cells += row.cells if is_whole else self._fitted(row)
+            lines.append(row.line)
+            last = row
+        if last is None:
+            raise InputError(f"{self.source} has no rows of numbers below its header.")
+        store()
+        self._refuse_summary(last)
+        if comments:
+            self.notices.append(f"Skipped as comments: {spans(comments)}.")
+        if remarks:
+            self.notices.append(f"Skipped below the table: {spans([row.line for row in remarks])}.")
+        return ["\n".join(piece) for piece in pieces], np.array(lines)
+
+    def _is_remark(self, row: Row) -> bool:
+        """Whether the row is one piece of text, and not a label whose numbers are missing."""
+        filled = [
+            (position, cell.strip()) for position, cell in enumerate(row.cells) if cell.strip()
+        ]
+        if not filled or (len(filled) > 1 and self.delimiter != " "):
+            return False
+        position, cell = filled[0]
+        return (
+            position in self.layout.numeric
+            and not re.match(r"\W?\d|[+.-]+$", cell)
+            and not any(numerals.is_number(cell) or numerals.is_missing(cell) for _, cell in filled)
+        )
+
+    def _fitted(self, row: Row) -> list[str]:
+        """The cells of a row, as many as there are columns, unless they may have slipped."""
+        count, numeric = len(row.cells), self.layout.numeric
+        if self.delimiter is None or count == self.width:
+            is_safe = True
+        elif count < self.width:
+            is_safe = count > max(numeric) and (self.delimiter != " " or count == len(numeric))
+            # Names may outnumber the cells only if the last columns are plainly unused.
+            is_safe &= self.delimiter != " " or count != self.layout.usual_width
+        else:
+            is_safe = not "".join(row.cells[self.width :]).strip() and (
+                count == self.layout.usual_width
+                or not any(
+                    numerals.is_number(cell.strip()) and position not in numeric
+                    for position, cell in enumerate(row.cells)
+                )
+            )
+        if is_safe:
+            return (row.cells + [""] * (self.width - count))[: self.width]
+        if self.delimiter == " ":
+            advice = "Fill in missing cells, and put quotes around names and text with spaces."
+        elif count > self.width:
+            advice = "Name every column, and put quotes around a cell that holds the delimiter."
+        else:
+            advice = "Complete the row or remove it, or pass `last_line` if the data end above it."
+        delimiter = self.delimiter or ""
+        raise InputError(
+            f"{self.source}, line {row.line}: {_quoted(delimiter.join(row.cells))} has {count} "
+            f"cells between {DELIMITERS.get(delimiter, repr(delimiter))}, but the table has "
+            f"{self.width} columns. {advice}"
+        )
+
+    def _refuse_summary(self, last: Row) -> None:
+        label = next((cell.strip() for cell in last.cells if cell.strip()), "")
+        if key(label) in _SUMMARIES and last.line > self.layout.first_line:
+            raise InputError(
+                f"{self.source}, line {last.line}: {label!r} looks like a summary of the rows "
+                f"above. Pass last_line={last.line - 1} to leave it out, or rename the row."
+            )
+
+    def _fault(self, column: Column, bad_rows: np.ndarray) -> str:
+        row = int(bad_rows[0])
+        cell = self.texts[column.position].split("\n", row + 1)[row].strip()
+        if not cell:
+            cause = "the cell is empty. Fill it in or remove the row."
+            if self.delimiter is None:
+                cause += " A formula has a value only once a spreadsheet program has saved it."
+        elif numerals.has_two_readings(cell):
+            cause = (
+                f"in {cell!r} the mark may be decimal or separate thousands. "
+                "Pass decimal=',' or decimal='.' to say which is the decimal mark."
+            )
+        elif numerals.is_number(cell) and not re.search(r"[eEdD]\+?\d{3}", cell):
+            cause = f"{cell!r} has another decimal mark than expected. Use one throughout."
+        elif re.search(r"\d:\d\d|\d{4}-\d\d-\d\d", cell):
+            cause = f"{_quoted(cell)} is a date or a clock time. Give elapsed time as a number."
+        else:
+            cause = f"{_quoted(cell)} is not a finite number. Correct it or remove the row."
+        if len(bad_rows) > 1:
+            cause += f" See also {spans(self.lines[bad_rows[1:]])}."
+        return f"{self.source}, line {self.lines[row]}, {column.label}: {cause}"
+
+
+def spans(lines: Iterable[int] | np.ndarray) -> str:
+    """Rising line numbers in short, as "lines 1 to 4, 9"."""
+    numbers = np.asarray(lines)
+    starts = np.flatnonzero(np.diff(numbers, prepend=-1) != 1)
+    ends = np.append(starts[1:], len(numbers)) - 1
+    runs = [
+        f"{numbers[start]}" + (f" to {numbers[end]}" if end > start else "")
+        for start, end in zip(starts[:5], ends[:5], strict=True)
+    ]
+    rest = f" and {len(numbers) - starts[5]} more" if len(starts) > 5 else ""
+    return f"line{'s' * (len(numbers) > 1)} {', '.join(runs)}{rest}"
+
+
+def _heading_cell(row: Row | None, position: int) -> str:
+    cell = tidy(row.cells[position]) if row and position < len(row.cells) else ""
+    return cell.replace(numerals.SURE_POINT, ".") if numerals.is_number(cell) else cell
+
+
+def _is_text(column: str) -> bool:
+    """Whether a column holds labels or nothing, rather than numbers that cannot be read."""
+    for cell in map(str.strip, column.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]):
+        number, unit = re.findall(r"^([-+\d.,eE]*)\s*(.*)", cell)[0]
+        if numerals.is_number(cell) or (numerals.is_number(number) and is_unit(unit)):
+            return False
+        if numerals.is_missing(cell) and cell.strip("-").lower() not in ("", "none"):
+            return False
+    return True
+
+
+def _quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")

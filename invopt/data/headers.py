@@ -1,0 +1,66 @@
+"""Tells names from units in a header, and compares names forgivingly."""
+
+import re
+import unicodedata
+
+_PREFIXED = "m|s|g|N|Pa|J|W|V|A|Hz|K|rad|bar|mol|L|Nm|\u03a9|\u03b5|strain"
+_PLAIN = (
+    "in|inch|inches|ft|mil|lb|lbs|lbf|kip|kips|kgf|psi|ksi|Msi|atm|min|h|hr|hours?|d|days?|sec|secs"
+    "|seconds?|minutes?|met(?:er|re)s?|deg|degrees?|(?:deg ?|° ?|o)?[CF]|°K?|[Kk]elvin|[Cc]elsius"
+    "|%|pct|percent|ppm|rpm|dB|microstrain|counts?|cycles|[MGmgk]pa|[MGK]PA|KN|MM|Sec|SEC"
+)
+_FACTOR = rf"(?:(?!strain)[nu\u03bcmckMG]?(?:{_PREFIXED})|{_PLAIN})(?:\^?[-\u2212]?\d)?"
+_UNIT = re.compile(rf"-+|\u2013|1|(?:1/)?{_FACTOR}(?:[ */.\u00b7(-]{{1,3}}{_FACTOR}\)?){{0,5}}")
+_BRACKETED = re.compile(r"(.*?)[\s_]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
+_SUFFIXED = [
+    re.compile(r"(.+?)(?: ?/ ?| in |, )(.+)"),
+    # Only units that are no common subscript: T_s and sigma_m are names.
+    re.compile(r"(.+)[_ ](mm|cm|um|[kMG]?Pa|kN|ksi|psi|deg[CF]|°[CF]|sec|ms|pct|percent|%)"),
+    re.compile(r"([xyzXYZ])[_ ](m)"),
+    re.compile(r"(t|[Tt]ime|TIME)[_ ](s|min|h)"),
+]
+
+
+def tidy(text: str) -> str:
+    """The text on one line, without control characters or padding."""
+    text = re.sub("[\0-\x1f\x7f-\x9f]", " ", unicodedata.normalize("NFC", text))
+    return " ".join(text.split())
+
+
+def key(name: str) -> str:
+    """What is left of a name without its case, spaces and punctuation."""
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return "".join(re.findall(r"[^\W_]|(?<=\d)\.(?=\d)|(?<=.)%|^[+-]", folded)) or folded
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell of a row below the names looks like a unit."""
+    return without_brackets(cell) != cell or _is_known_unit(cell)
+
+
+def without_brackets(unit: str) -> str:
+    match = _BRACKETED.fullmatch(unit)
+    return (match[2] or match[3] or "").strip() if match and not match[1] else unit
+
+
+def without_remark(name: str) -> str:
+    """The name without a closing remark in brackets, as in "Strain (gauge 2)"."""
+    match = _BRACKETED.fullmatch(name)
+    return match[1] if match and match[1] else name
+
+
+def name_and_unit(header: str) -> tuple[str, str]:
+    """Split "Stress (MPa)" or "x / mm". An index, as in u[0], or a remark stays in the name."""
+    if (match := _BRACKETED.fullmatch(header)) and match[1]:
+        unit = (match[2] or match[3] or "").strip()
+        if not unit.isdigit() and (match[2] is not None or _is_known_unit(unit)):
+            return match[1], unit
+    for pattern in _SUFFIXED:
+        match = pattern.fullmatch(header)
+        if match and _is_known_unit(match[2]) and match[2] not in ("1", "A", "L", "d"):
+            return match[1], match[2]
+    return header, ""
+
+
+def _is_known_unit(text: str) -> bool:
+    return _UNIT.fullmatch(unicodedata.normalize("NFKC", text)) is not None

@@ -1,0 +1,98 @@
+"""Reads numbers as people and programs write them.
+
+A column is handled as one string with a cell on each line, which is compact and lets a regular
+expression or a replacement cover all of it in one call.
+"""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+# A decimal point that is never a thousands separator. Numbers stored in a workbook carry it.
+SURE_POINT = "\N{MIDDLE DOT}"
+OTHER_MARK = {".": ",", ",": "."}
+SHEET_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?])"
+
+_GAPS = "'\u2019\u00a0\u2009\u202f"
+_MINUS_SIGNS = "\u2212\u2013\uff0d"
+_TO_PYTHON = str.maketrans(
+    {SURE_POINT: ".", "d": "e", "D": "e"} | dict.fromkeys(_MINUS_SIGNS, "-") | dict.fromkeys(_GAPS)
+)
+_MISSING = re.compile(
+    rf"[+-]?(?:nan|inf|infinity|1\.#\w+)|n/?a|n\.a\.|null|none|missing|[-\u2013\u2014*?#]+"
+    rf"|{SHEET_ERROR}",
+    re.IGNORECASE,
+)
+
+
+def _pattern(mark: str, *, grouped: bool) -> str:
+    sign = f"[+{_MINUS_SIGNS}-]"
+    point = f"[{mark}{SURE_POINT}]"
+    whole = rf"(?:\d++|[1-9]\d{{0,2}}(?:[{_GAPS}{OTHER_MARK[mark] if grouped else ''}]\d{{3}})+)"
+    plain = rf"(?:{whole}(?:{point}\d*+)?|{point}\d++)(?:[eEdD]{sign}?\d+)?"
+    # Fortran leaves out the letter of a three-digit exponent.
+    return rf"{sign}?(?:{plain}|\d?{point}\d{{3,}}[+-][1-3]\d\d)"
+
+
+_NUMBER = {
+    (mark, grouped): re.compile(_pattern(mark, grouped=grouped))
+    for mark in OTHER_MARK
+    for grouped in (False, True)
+}
+_EITHER = re.compile("|".join(_NUMBER[mark, True].pattern for mark in OTHER_MARK))
+
+
+def _cells_like(pattern: str, unless: str = "(?!)") -> re.Pattern[str]:
+    return re.compile(rf"^[^\S\n]*+(?!(?:{unless})[^\S\n]*$)(?:{pattern})[^\S\n]*$", re.MULTILINE)
+
+
+_PROOF = {
+    mark: _cells_like(_NUMBER[mark, True].pattern, unless=_NUMBER[other, True].pattern)
+    for mark, other in OTHER_MARK.items()
+}
+_TWO_READINGS = _cells_like(rf"[+{_MINUS_SIGNS}-]?[1-9]\d{{0,2}}[.,]\d{{3}}")
+_GROUPED = {
+    mark: re.compile(rf"\d[{other}]\d{{3}}[{other}{mark}]\d") for mark, other in OTHER_MARK.items()
+}
+
+
+def is_number(cell: str) -> bool:
+    """Whether a trimmed cell is a number, with either decimal mark."""
+    return _EITHER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a trimmed cell stands in for a number that is not there, like NaN or #N/A."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def proven_mark(column: str) -> str | None:
+    """The decimal mark of a column's cells that can be read in one way only; the commoner one."""
+    marks = [mark for mark in OTHER_MARK if mark in column and _PROOF[mark].search(column)]
+    return max(marks, key=column.count, default=None)
+
+
+def has_two_readings(cell: str) -> bool:
+    """Whether the cell is like 1,234, where the mark may also separate thousands."""
+    return _TWO_READINGS.fullmatch(cell) is not None
+
+
+def to_floats(column: str, mark: str | None, *, mark_is_given: bool) -> np.ndarray:
+    """The numbers of a column, with NaN for each cell that is not surely one.
+
+    Thousands separators count only if the mark was given or the column proves them, as
+    1,234.5 does. Otherwise a mistyped 1,234 among decimal points would be read as 1234.
+    """
+    foreign = "_" + (OTHER_MARK[mark] if mark else ".,")  # float() accepts 1_000.
+    if not any(character in column for character in foreign):
+        with suppress(ValueError):
+            return np.array(column.replace(",", ".").split("\n"), dtype=float)
+    if mark is None:
+        column, mark = re.sub("[.,]", "?", column), "."
+    number = _NUMBER[mark, mark_is_given or _GROUPED[mark].search(column) is not None]
+    cells = [
+        cell if number.fullmatch(cell) else "nan" for cell in map(str.strip, column.split("\n"))
+    ]
+    text = "\n".join(cells).replace(OTHER_MARK[mark], "").replace(",", ".").translate(_TO_PYTHON)
+    return np.array(re.sub(r"[+-](?<=\d.)", r"e\g<0>", text).split("\n"), dtype=float)

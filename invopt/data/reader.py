@@ -1,0 +1,165 @@
+"""The one reader of tables."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
+from pathlib import Path
+
+from invopt.data import files
+from invopt.data.body import Body, spans
+from invopt.data.files import Row
+from invopt.data.layout import NoNumbersError, find_layout
+from invopt.data.splitting import DELIMITERS, SAMPLE_ROWS, find_delimiter, split_lines
+from invopt.data.table import Table
+from invopt.errors import InputError
+from invopt.ranks import on_root
+
+import numpy as np
+from mpi4py import MPI
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    first_line: int = 1,
+    last_line: int | None = None,
+    comments: str | Sequence[str] = ("#", "%", "!", "//"),
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Table:
+    """Read a text table or an .xlsx workbook on rank 0, and give it to every rank.
+
+    An option left at None is detected. Where a file is ambiguous, the error names the option
+    that settles it.
+
+    Args:
+        path: The file. Its content tells the format, not its extension.
+        sheet: The name of a workbook's sheet, needed if several hold tables.
+        encoding: The encoding of a text file, such as "cp1251".
+        delimiter: The character between cells; " " is any run of spaces and tabs.
+        decimal: "." or ",". The other mark may then separate thousands.
+        header: True if the first row read holds the names, False if it is data.
+        first_line: The first line to read, counted from 1.
+        last_line: The last line to read.
+        comments: What a comment line of a text file starts with.
+        comm: The ranks that make this call together.
+    """
+    marks = tuple(filter(None, [comments] if isinstance(comments, str) else comments))
+    _check_options(path, delimiter, decimal, header, first_line, last_line)
+
+    def read() -> Table:
+        file = Path(path).expanduser()
+        content = files.read_bytes(file)
+        if files.is_workbook(content):
+            name, rows = _pick_sheet(content, file, sheet, first_line, last_line)
+            return _tabulate(f"{file}, sheet {name!r}", rows, None, decimal, header, [])
+        if sheet is not None:
+            raise InputError(f"{file} is a text file, which has no sheets. Leave out `sheet`.")
+        lines, used_encoding = files.decode(content, file, encoding)
+        del content
+        lines = lines[first_line - 1 : last_line]
+        separator = delimiter or find_delimiter(lines, marks, decimal)
+        rows = split_lines(lines, first_line, separator, marks, f"{file}, line")
+        notices = [
+            f"Encoding: {used_encoding}.",
+            f"Delimiter: {DELIMITERS.get(separator, repr(separator))}.",
+        ]
+        is_guess = delimiter is None and decimal is None
+        return _tabulate(str(file), rows, separator, decimal, header, notices, is_guess=is_guess)
+
+    return on_root(comm, read)
+
+
+def _check_options(
+    path: object, delimiter: object, decimal: object, header: object, first: object, last: object
+) -> None:
+    def is_line(number: object) -> bool:
+        return isinstance(number, int | np.integer) and bool(number >= 1)
+
+    is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
+    for name, given, is_valid, wanted in (
+        ("path", path, isinstance(path, str | os.PathLike), "the path of a file"),
+        ("delimiter", delimiter, delimiter is None or is_character, "one character"),
+        ("decimal", decimal, decimal in (None, ".", ","), "'.' or ','"),
+        ("header", header, header is None or isinstance(header, bool), "True or False"),
+        ("first_line", first, is_line(first), "a line number, counted from 1"),
+        ("last_line", last, last is None or is_line(last), "a line number, counted from 1"),
+    ):
+        if not is_valid:
+            raise InputError(f"`{name}` must be {wanted}, not {given!r}.")
+
+
+def _pick_sheet(
+    content: bytes, file: Path, name: str | None, first: int, last: int | None
+) -> tuple[str, Iterator[Row]]:
+    sheets = files.sheets(content, file)
+
+    def numeric_columns(title: str) -> int:
+        sample = list(islice(files.sheet_rows(sheets[title], file, first, last), SAMPLE_ROWS))
+        with suppress(NoNumbersError):
+            return len(find_layout(sample, False, False, title).numeric)
+        return 0
+
+    if name is None:
+        shown = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
+        counts = {title: numeric_columns(title) for title in shown}
+        # Notes often hold a column of numbers, but seldom two.
+        enough = min(max(counts.values(), default=0), 2)
+        found = [title for title in shown if counts[title] >= enough][: None if enough else 1]
+    else:
+        found = [title for title in sheets if title.strip().lower() == str(name).strip().lower()]
+    if len(found) != 1:
+        cause = "several sheets with tables" if found else f"no sheet {name!r}"
+        choices = ", ".join(map(repr, found or sheets))
+        raise InputError(f"{file} has {cause}. Pass `sheet` as one of {choices}.")
+    return found[0], files.sheet_rows(sheets[found[0]], file, first, last)
+
+
+def _tabulate(
+    source: str,
+    rows: Iterator[Row],
+    delimiter: str | None,
+    decimal: str | None,
+    header: bool | None,
+    notices: list[str],
+    *,
+    is_guess: bool = False,
+) -> Table:
+    """The table that the rows hold. Those of a workbook have no delimiter."""
+    sample: list[Row] = []
+    uncounted = SAMPLE_ROWS
+    for row in rows:
+        sample.append(row)
+        if not (uncounted := uncounted - (not row.is_comment)):
+            break
+    layout = find_layout(sample, header, delimiter == " ", f"{source}, line")
+    above = [row for row in sample if row.line < layout.first_line]
+    data = sample[len(above) :]
+    if is_guess and delimiter == "," and layout.names is None and layout.usual_width == 2:
+        _refuse_lone_decimal_comma(source, data)
+
+    heading = {"Names": layout.names, "Units": layout.units}
+    notices += [f"{part}: line {row.line}." for part, row in heading.items() if row]
+    if layout.names is None:
+        notices.append("No names: the columns are 'column 1' and so on.")
+    used = [row.line for row in heading.values() if row]
+    if skipped := [row.line for row in above if row.line not in used]:
+        notices.append(f"Skipped above the table: {spans(skipped)}.")
+
+    body = Body(source, layout, delimiter, chain(data, rows))
+    columns = body.columns(decimal)
+    return Table(source, columns, body.lines, notices + body.notices)
+
+
+def _refuse_lone_decimal_comma(source: str, data: list[Row]) -> None:
+    rows = [row for row in data if not row.is_comment]
+    if all(row.cells[-1].isdigit() and row.cells[0].strip(" +-").isdigit() for row in rows):
+        raise InputError(
+            f"{source}, line {rows[0].line}: {','.join(rows[0].cells)!r} may be one number or two. "
+            "Pass decimal=',' for one, or delimiter=',' for two."
+        )
