@@ -23,7 +23,11 @@ for name, value in {
 import invopt  # noqa: E402, F401
 
 import pytest  # noqa: E402
+from dolfinx import jit  # noqa: E402
 from mpi4py import MPI  # noqa: E402
+
+# A worker waits for another that is compiling the same form, by default for only 10 s.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Timeout for JIT compilation")
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[1]
