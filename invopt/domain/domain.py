@@ -4,13 +4,15 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from invopt.domain.description import describe
 from invopt.domain.groups import Group, Label, Name, matching, union
 from invopt.domain.measures import NamedMeasure, Subdomains
+from invopt.domain.stored import Stored
 from invopt.errors import InputError
 from invopt.ranks import failing_together, total
 
 import numpy as np
-from dolfinx import la
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, compute_midpoints, exterior_facet_indices
 
 type Predicate = Callable[[np.ndarray], np.ndarray]
@@ -35,6 +37,7 @@ class Domain:
         self._exterior = self._with_ghosts(self._dim - 1, exterior_facet_indices(mesh.topology))
         self._regions: tuple[Group, ...] = ()
         self._boundaries: tuple[Group, ...] = ()
+        self._stored = Stored()
 
     @property
     def dx(self) -> NamedMeasure:
@@ -61,6 +64,21 @@ class Domain:
         """The name of each boundary, or its id if it has none."""
         return list(dict.fromkeys(group.label.key for group in self._boundaries))
 
+    @property
+    def node_sets(self) -> list[Name]:
+        """The name or id of each node set and group of points in the file."""
+        return list(dict.fromkeys(label.key for label in self._stored.node_sets))
+
+    @property
+    def fields(self) -> list[str]:
+        """The names of the file's values on nodes and cells."""
+        return list(self._stored.variables)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times at which the file has values."""
+        return np.unique(np.concatenate([[], *(t for _, t in self._stored.variables.values())]))
+
     def region(self, *names: Name) -> np.ndarray:
         """This rank's cells in any of these regions, ghosts included. Without names, all."""
         return _entities(self._regions, names, "region") if names else self._all(self._dim)
@@ -71,6 +89,29 @@ class Domain:
         Without names, the whole exterior boundary.
         """
         return _entities(self._boundaries, names, "boundary") if names else self._exterior.copy()
+
+    def nodes(self, name: Name) -> np.ndarray:
+        """The coordinates of a node set, one row for each node, the same on every rank."""
+        sets = self._stored.node_sets
+        labels = list(sets)
+        return np.concatenate([sets[labels[i]] for i in matching(labels, [name], "node set")])
+
+    def field(
+        self, name: str, *more: str, time: float | None = None, missing: float | None = None
+    ) -> fem.Function:
+        """Values from the file, as a Lagrange function of the mesh's order or one value a cell.
+
+        Args:
+            name: A variable, or the stem of several: "disp" joins "disp_x" and "disp_y".
+            more: Further variables, which are joined into a vector.
+            time: By default the last. Between two steps the values are interpolated linearly.
+            missing: The value where the file has none, which is otherwise an error.
+        """
+        return self._stored.function(self.mesh, (name, *more), time, missing)
+
+    def describe(self) -> str:
+        """The cells, names and values, as text. Call it on all ranks."""
+        return describe(self.mesh, self._regions, self._boundaries, self._stored)
 
     def with_regions(self, regions: Parts) -> "Domain":
         """A Domain on the same mesh with further regions.
@@ -143,8 +184,8 @@ class Domain:
                     )
             return candidates[inside]
         with failing_together(self.mesh.comm):
-            indices = np.asarray(part)
-            valid = indices.dtype.kind in "iu" and np.isin(indices, self._all(dim)).all()
+            indices, size = np.asarray(part), len(self._all(dim))
+            valid = indices.dtype.kind in "iu" and ((indices >= 0) & (indices < size)).all()
             if indices.size and not valid:
                 raise InputError(f"{label} needs a test on coordinates or this rank's indices.")
         return indices.astype(np.int32)

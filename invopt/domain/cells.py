@@ -1,0 +1,83 @@
+"""The kinds of cell, and the order in which each file format lists their nodes."""
+
+from functools import cache
+
+from invopt.errors import InputError
+
+import basix
+import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh
+from dolfinx.mesh import CellType
+
+# Every format counts the corners alike: round the bottom, then round the top.
+_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+_CORNERS: dict[str, list] = {
+    "interval": [(0,), (1,)],
+    "triangle": [(0, 0), (1, 0), (0, 1)],
+    "quadrilateral": _SQUARE,
+    "tetrahedron": [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)],
+    "hexahedron": [(*corner, z) for z in (0, 1) for corner in _SQUARE],
+}
+DIMENSION = {"point": 0, "prism": 3, "pyramid": 3} | {
+    shape: len(corners[0]) for shape, corners in _CORNERS.items()
+}
+VERTICES = {"point": 1} | {shape: len(corners) for shape, corners in _CORNERS.items()}
+
+# Each node of a second-order cell is written as the corners that it lies between.
+_VTK = {
+    "interval": "0 1 01",
+    "triangle": "0 1 2 01 12 20",
+    "quadrilateral": "0 1 2 3 01 12 23 30 02",
+    "tetrahedron": "0 1 2 3 01 12 20 03 13 23",
+    "hexahedron": "0 1 2 3 4 5 6 7 01 12 23 30 45 56 67 74 04 15 26 37 07 16 05 36 02 46 06",
+}
+_NODES = {
+    "xdmf": _VTK,
+    "abaqus": _VTK,
+    "exodus": _VTK
+    | {"hexahedron": "0 1 2 3 4 5 6 7 01 12 23 30 04 15 26 37 45 56 67 74 06 02 46 07 16 05 36"},
+    "gmsh": _VTK
+    | {
+        "tetrahedron": "0 1 2 3 01 12 20 03 23 13",
+        "hexahedron": "0 1 2 3 4 5 6 7 01 03 04 12 15 23 26 37 45 47 56 67 02 05 07 16 36 46 06",
+    },
+}
+
+
+@cache
+def element(shape: str, nodes: int) -> basix.finite_element.FiniteElement:
+    """The element that maps a cell with so many nodes."""
+    cell, family = basix.CellType[shape], basix.ElementFamily
+    if (shape, nodes) in (("quadrilateral", 8), ("hexahedron", 20)):
+        return basix.create_element(
+            family.serendipity,
+            cell,
+            2,
+            basix.LagrangeVariant.equispaced,
+            basix.DPCVariant.simplex_equispaced,
+        )
+    for degree in 1, 2, 3:
+        lagrange = basix.create_element(family.P, cell, degree, basix.LagrangeVariant.equispaced)
+        if lagrange.dim == nodes:
+            return lagrange
+    raise InputError(f"A {shape} with {nodes} nodes is not supported. Use first or second order.")
+
+
+def in_basix_order(shape: str, nodes: np.ndarray, convention: str) -> np.ndarray:
+    """Cells with their nodes in the order of DOLFINx, which has the vertices first."""
+    if shape not in _CORNERS:
+        return nodes
+    count, corners = nodes.shape[1], np.array(_CORNERS[shape])
+    mapping = element(shape, count)
+    if mapping.degree > 2:
+        if convention != "gmsh":
+            raise InputError("Third-order cells can be read from Gmsh files only.")
+        return nodes[:, cell_perm_gmsh(CellType[shape], count)]
+    between = _NODES[convention][shape].split()[:count]
+    places = np.array([corners[list(map(int, ends))].mean(axis=0) for ends in between])
+    return nodes[:, np.linalg.norm(mapping.points[:, None] - places, axis=2).argmin(axis=1)]
+
+
+def facet_vertices(shape: str) -> np.ndarray:
+    """For each facet of a cell, which of the cell's vertices it has."""
+    return np.array(basix.topology(basix.CellType[shape])[-2])

@@ -1,0 +1,156 @@
+"""What a mesh file holds, in terms that all formats share."""
+
+import codecs
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from invopt.domain.cells import in_basix_order
+from invopt.domain.groups import Label
+from invopt.errors import InputError
+
+import numpy as np
+
+
+@dataclass
+class Block:
+    """Elements of one kind. `numbers` are what the file calls them, for messages."""
+
+    shape: str
+    nodes: np.ndarray
+    numbers: np.ndarray
+
+
+@dataclass
+class Values:
+    """A variable. `load(step)` gives a row for each node or element, NaN where it has none."""
+
+    at: Literal["node", "cell"]
+    load: Callable[[int], np.ndarray]
+    times: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass
+class Contents:
+    """Nodes and elements count from zero, the elements through all blocks of any dimension."""
+
+    format: str
+    points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    blocks: list[Block] = field(default_factory=list)
+    size: int = 0  # the number of elements
+    element_sets: list[tuple[Label, np.ndarray]] = field(default_factory=list)
+    # Arrays of sides, each side as its vertices.
+    side_sets: list[tuple[Label, list[np.ndarray]]] = field(default_factory=list)
+    # Element sets that stand for their sides on the exterior.
+    skins: list[tuple[Label, np.ndarray]] = field(default_factory=list)
+    node_sets: list[tuple[Label, np.ndarray]] = field(default_factory=list)
+    variables: dict[str, Values] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+
+    def add_block(
+        self, shape: str, nodes: np.ndarray, convention: str, numbers: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Add elements whose nodes are in a format's order, and return their indices."""
+        indices = np.arange(self.size, self.size + len(nodes))
+        if len(nodes):
+            nodes = within(nodes, len(self.points), "node")
+            numbers = indices + 1 if numbers is None else numbers
+            self.blocks.append(Block(shape, in_basix_order(shape, nodes, convention), numbers))
+            self.size += len(nodes)
+        return indices
+
+
+class Numbering:
+    """Turns the numbers that a file gives its nodes or elements into positions."""
+
+    def __init__(self, numbers: np.ndarray, kind: str) -> None:
+        self._order = np.argsort(numbers, kind="stable")
+        self._sorted, self._kind = numbers[self._order], kind
+        twice = self._sorted[1:][np.diff(self._sorted) == 0]
+        if twice.size:
+            raise InputError(f"The {kind} {self.shown(twice[0])} is defined twice.")
+
+    def __call__(self, numbers: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(self._sorted, numbers)
+        known = places < self._sorted.size
+        known[known] = self._sorted[places[known]] == numbers[known]
+        if not known.all():
+            raise InputError(
+                f"The {self._kind} {self.shown(numbers[~known][0])} is used but not defined. "
+                "Is the file complete?"
+            )
+        return self._order[places]
+
+    def shown(self, number: int) -> int:
+        return number
+
+
+class Stamp:
+    """Guards a file from which values are read only when they are asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path.resolve()
+        self._first = self._present()
+
+    def _present(self) -> tuple[int, int]:
+        status = self._path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def unchanged(self) -> Path:
+        if self._present() != self._first:
+            raise InputError(f"{self._path.name} has changed since it was read. Read it again.")
+        return self._path
+
+
+def within(indices: np.ndarray, size: int, kind: str) -> np.ndarray:
+    """The indices, checked to be whole and to lie in range(size)."""
+    indices = whole(indices)
+    if indices.size and not 0 <= indices.min() <= indices.max() < size:
+        raise InputError(f"The file refers to a {kind} that it does not define. Is it damaged?")
+    return indices
+
+
+def whole(numbers: np.ndarray) -> np.ndarray:
+    if numbers.dtype.kind == "f":
+        wrong = ~((numbers == np.round(numbers)) & (abs(numbers) < 2.0**53))
+        if wrong.any():
+            raise InputError(f"Found {numbers[wrong][0]} in place of an integer. Is it damaged?")
+    return numbers.astype(np.int64)
+
+
+def leading_alike(numbers: np.ndarray, stride: int, head: slice) -> np.ndarray:
+    """The first rows of this length that agree in their heads, at a cost linear in their count."""
+    rows = numbers[: numbers.size // stride * stride].reshape(-1, stride)
+    window = 16
+    while True:
+        differs = (rows[:window, head] != rows[0, head]).any(axis=1)
+        if differs.any() or window >= len(rows):
+            return rows[: differs.argmax() or len(rows)]
+        window *= 4
+
+
+def rows_at(size: int, where: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`size` rows of NaN, with the values at the given ones."""
+    values = np.reshape(values, (len(where), -1))
+    rows = np.full((size, values.shape[1]), np.nan)
+    rows[where] = values
+    return rows
+
+
+def without_mark(data: bytes) -> bytes:
+    """The bytes of a file without a byte-order mark, and as UTF-8 if they were UTF-16."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace").encode()
+    for zeros, encoding in (data[1:8:2], "utf-16-le"), (data[0:8:2], "utf-16-be"):
+        if zeros == bytes(4):
+            return data.decode(encoding, "replace").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def text_of(data: bytes) -> str:
+    """Only names and comments can be misread, and a wrong name lists the names there are."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")

@@ -1,0 +1,71 @@
+"""A Domain in words."""
+
+from collections.abc import Sequence
+
+from invopt.domain.groups import Group
+from invopt.domain.stored import Stored
+
+import numpy as np
+from dolfinx.mesh import Mesh, entities_to_geometry
+
+
+def describe(
+    mesh: Mesh, regions: Sequence[Group], boundaries: Sequence[Group], stored: Stored
+) -> str:
+    dim, gdim = mesh.topology.dim, mesh.geometry.dim
+
+    def extent(x: np.ndarray) -> str:
+        ends = mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        return _box(np.min(ends, axis=0)[0, :gdim], np.max(ends, axis=0)[1, :gdim])
+
+    def row(group: Group, dim: int, noun: str) -> list[str]:
+        mesh.topology.create_connectivity(dim, mesh.topology.dim)
+        nodes = entities_to_geometry(mesh, dim, group.entities).ravel()
+        inside = "all" if group.interior == group.count else group.interior
+        count = _counted(group.count, noun) + (f", {inside} interior" if inside else "")
+        return [str(group.label), count, extent(mesh.geometry.x[nodes])]
+
+    cells = _counted(mesh.topology.index_map(dim).size_global, f"{mesh.topology.cell_name()} cell")
+    order = mesh.ufl_domain().ufl_coordinate_element().degree
+    lines = [f"{stored.path} ({stored.format})"] if stored.format else []
+    lines.append(
+        f"{cells} of order {order} in {gdim}-D, {mesh.geometry.index_map().size_global} nodes"
+    )
+    lines.append(extent(mesh.geometry.x))
+    sections = {
+        "Regions": [row(group, dim, "cell") for group in regions],
+        "Boundaries": [row(group, dim - 1, "facet") for group in boundaries],
+        "Node sets": [
+            [str(label), _counted(len(x), "node"), _box(x.min(axis=0), x.max(axis=0))]
+            for label, x in stored.node_sets.items()
+        ],
+        "Fields": [
+            [
+                repr(name),
+                f"on {at}s",
+                f"{len(t)} times from {t[0]:g} to {t[-1]:g}" if t[1:].size else "",
+            ]
+            for name, (at, t) in stored.variables.items()
+        ],
+        "Notices": [[notice] for notice in stored.notices],
+    }
+    for title, rows in sections.items():
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += ["", title] if rows else []
+        lines += [("  " + "  ".join(map(str.ljust, cells, widths))).rstrip() for cells in rows]
+    return "\n".join(lines)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _box(low: np.ndarray, high: np.ndarray) -> str:
+    noise = 1e-12 * abs(np.array([low, high])).max()
+    ends = [
+        [f"{v if abs(v) > noise else 0:g}" for v in pair] for pair in zip(low, high, strict=True)
+    ]
+    return ", ".join(
+        f"{axis} = {a}" if a == b else f"{axis} from {a} to {b}"
+        for axis, (a, b) in zip("xyz", ends, strict=False)
+    )

@@ -1,0 +1,206 @@
+"""Exodus II files, as MOOSE and Cubit write them."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from invopt.domain.contents import Contents, Stamp, Values, text_of, within
+from invopt.domain.groups import Label
+from invopt.errors import InputError
+
+import numpy as np
+
+_SHAPES = {
+    "interval": ("BAR", "BEAM", "TRUSS", "EDGE", "ROD", "LINE"),
+    "triangle": ("TRI",),
+    "quadrilateral": ("QUAD", "SHELL"),
+    "tetrahedron": ("TET",),
+    "hexahedron": ("HEX",),
+    "prism": ("WEDGE", "PRISM"),
+    "pyramid": ("PYR",),
+    "point": ("SPHERE", "CIRCLE", "POINT"),
+}
+_SIDES = {
+    "interval": [[0], [1]],
+    "triangle": [[0, 1], [1, 2], [2, 0]],
+    "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
+    "tetrahedron": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
+    "hexahedron": [
+        [0, 1, 5, 4],
+        [1, 2, 6, 5],
+        [2, 3, 7, 6],
+        [0, 4, 7, 3],
+        [0, 3, 2, 1],
+        [4, 5, 6, 7],
+    ],
+}
+# Further nodes in the middle of a face or a cell carry bubble functions, not geometry.
+_WITHOUT_BUBBLES = {
+    ("triangle", 4): 3,
+    ("triangle", 7): 6,
+    ("quadrilateral", 5): 4,
+    ("tetrahedron", 11): 10,
+    ("tetrahedron", 14): 10,
+    ("tetrahedron", 15): 10,
+    ("hexahedron", 9): 8,
+}
+type _Variables = Mapping[str, Any]
+
+
+def read(path: Path) -> Contents:
+    contents = Contents("Exodus II")
+    with _opened(path) as file:
+        if "eb_prop1" not in file:
+            raise InputError("This netCDF or HDF5 file has no Exodus element blocks.")
+        axes = [_array(file, f"coord{axis}") for axis in "xyz" if f"coord{axis}" in file]
+        contents.points = np.array(axes or _array(file, "coord"), dtype=float).T
+        blocks, spans = [], {}
+        for number, label in _labels(file, "eb"):
+            if f"connect{number}" not in file:
+                continue
+            kind = _attribute(file[f"connect{number}"].elem_type).upper()
+            nodes = _array(file, f"connect{number}").astype(np.int64) - 1
+            shape = _shape(kind, nodes.shape[1])
+            nodes = nodes[:, : _WITHOUT_BUBBLES.get((shape, nodes.shape[1]))]
+            blocks.append((contents.size, kind, shape, nodes))
+            spans[number] = contents.add_block(shape, nodes, "exodus")
+            contents.element_sets.append((label, spans[number]))
+        _side_sets(file, contents, blocks)
+        for number, label in _labels(file, "ns"):
+            if f"node_ns{number}" in file:
+                nodes = within(_array(file, f"node_ns{number}") - 1, len(contents.points), "node")
+                contents.node_sets.append((label, nodes))
+        times = _array(file, "time_whole").astype(float) if "time_whole" in file else np.empty(0)
+        source = _Source(path, spans, contents.size)
+        for number, name in enumerate(_names(file, "name_elem_var") if times.size else [], 1):
+            contents.variables[name] = Values("cell", partial(source.on_elements, number), times)
+        for number, name in enumerate(_names(file, "name_nod_var") if times.size else [], 1):
+            if name in contents.variables:
+                contents.variables[f"{name} (cells)"] = contents.variables[name]
+            contents.variables[name] = Values("node", partial(source.on_nodes, number), times)
+    return contents
+
+
+class _Source:
+    """Reads values only when they are asked for, since a file may hold gigabytes of them."""
+
+    def __init__(self, path: Path, spans: dict[int, np.ndarray], size: int) -> None:
+        self._stamp, self._spans, self._size = Stamp(path), spans, size
+
+    def on_nodes(self, number: int, step: int) -> np.ndarray:
+        with _opened(self._stamp.unchanged()) as file:
+            if "vals_nod_var" in file:
+                return _values(file, "vals_nod_var", (step, number - 1))
+            return _values(file, f"vals_nod_var{number}", step)
+
+    def on_elements(self, number: int, step: int) -> np.ndarray:
+        rows = np.full((self._size, 1), np.nan)
+        with _opened(self._stamp.unchanged()) as file:
+            for block, elements in self._spans.items():
+                if (name := f"vals_elem_var{number}eb{block}") in file:
+                    rows[elements] = _values(file, name, step)
+        return rows
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[_Variables]:
+    """The variables of a netCDF file.
+
+    The netCDF library reads zeros beyond the end of a classic file that was cut short. SciPy's
+    reader notices, and so does the library if it is given the bytes.
+    """
+    with path.open("rb") as stream:
+        magic = stream.read(4)
+        stream.seek(0)
+        if magic in (b"CDF\x01", b"CDF\x02"):
+            from scipy.io import netcdf_file
+
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
+                with netcdf_file(stream, mmap=True) as classic:
+                    yield classic.variables
+            return
+        import netCDF4
+
+        # The library reads the header in whole pages, and fails if the bytes end within one.
+        small = path.stat().st_size < 2**13
+        memory = stream.read() if magic == b"CDF\x05" and not small else None
+    with netCDF4.Dataset(path, memory=memory) as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        yield file.variables
+
+
+def _array(file: _Variables, name: str) -> np.ndarray:
+    return np.array(file[name][:])
+
+
+def _values(file: _Variables, name: str, index: int | tuple[int, int]) -> np.ndarray:
+    values = np.array(file[name][index], dtype=float)[:, None]
+    never_written = values == 9.969209968386869e36  # netCDF's fill value
+    return np.where(never_written, np.nan, values)
+
+
+def _attribute(value: str | bytes) -> str:
+    return (text_of(value) if isinstance(value, bytes) else value).strip("\0 ")
+
+
+def _names(file: _Variables, name: str) -> list[str]:
+    rows = list(_array(file, name)) if name in file else []
+    return [_attribute(row.tobytes().split(b"\0")[0]) for row in rows]
+
+
+def _labels(file: _Variables, prefix: str) -> Iterator[tuple[int, Label]]:
+    """The blocks or sets, each with the number by which its arrays are found."""
+    ids = list(_array(file, f"{prefix}_prop1")) if f"{prefix}_prop1" in file else []
+    names = _names(file, f"{prefix}_names") or [""] * len(ids)
+    return enumerate((Label(name, int(id_)) for name, id_ in zip(names, ids, strict=True)), 1)
+
+
+def _shape(kind: str, nodes: int) -> str:
+    if kind.startswith("SHELL") and nodes in (2, 3, 6):
+        return "interval" if nodes == 2 else "triangle"
+    for shape, prefixes in _SHAPES.items():
+        if kind.startswith(prefixes):
+            return shape
+    raise InputError(f"Elements of type {kind!r} cannot be read.")
+
+
+def _side_sets(file: _Variables, contents: Contents, blocks: list) -> None:
+    sets = [
+        (
+            label,
+            within(_array(file, f"elem_ss{number}") - 1, contents.size, "side set's element"),
+            _array(file, f"side_ss{number}") - 1,
+        )
+        for number, label in _labels(file, "ss")
+        if f"elem_ss{number}" in file
+    ]
+    by_cubit = "qa_records" in file and b"CUBIT" in _array(file, "qa_records").tobytes().upper()
+    contents.side_sets = [(label, []) for label, _, _ in sets]
+    for start, kind, shape, nodes in blocks:
+        if shape not in _SIDES:
+            continue
+        table = np.array(_SIDES[shape])
+        mine = [(start <= elements) & (elements < start + len(nodes)) for _, elements, _ in sets]
+        highest = max((s[2][m].max(initial=0) for s, m in zip(sets, mine, strict=True)), default=0)
+        # A shell has its two faces first, and then its edges. Cubit numbers any triangle in space
+        # like that, and libMesh does not.
+        in_space = shape == "triangle" and contents.points.shape[1] == 3
+        shell = table.shape[1] == 2 and (
+            "SHELL" in kind or highest >= len(table) or (in_space and by_cubit)
+        )
+        for (label, elements, sides), chosen, (_, found) in zip(
+            sets, mine, contents.side_sets, strict=True
+        ):
+            elements, sides = elements[chosen], sides[chosen] - 2 * shell
+            face = shell & (sides < 0)
+            if face.any():
+                contents.element_sets.append(
+                    (Label(label.name or f"side set {label.id}"), elements[face])
+                )
+            corners = table[within(sides[~face], len(table), "side")]
+            found.append(nodes[elements[~face, None] - start, corners])
