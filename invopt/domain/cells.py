@@ -22,6 +22,7 @@ DIMENSION = {"point": 0, "prism": 3, "pyramid": 3} | {
     shape: len(corners[0]) for shape, corners in _CORNERS.items()
 }
 VERTICES = {"point": 1} | {shape: len(corners) for shape, corners in _CORNERS.items()}
+SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
 
 # Each node of a second-order cell is written as the corners that it lies between.
 _VTK = {
@@ -46,19 +47,11 @@ _NODES = {
 
 @cache
 def element(shape: str, nodes: int) -> basix.finite_element.FiniteElement:
-    """The element that maps a cell with so many nodes."""
+    """The Lagrange element for a cell with so many nodes. A serendipity cell has its first ones."""
     cell, family = basix.CellType[shape], basix.ElementFamily
-    if (shape, nodes) in (("quadrilateral", 8), ("hexahedron", 20)):
-        return basix.create_element(
-            family.serendipity,
-            cell,
-            2,
-            basix.LagrangeVariant.equispaced,
-            basix.DPCVariant.simplex_equispaced,
-        )
     for degree in 1, 2, 3:
         lagrange = basix.create_element(family.P, cell, degree, basix.LagrangeVariant.equispaced)
-        if lagrange.dim == nodes:
+        if lagrange.dim == SERENDIPITY.get((shape, nodes), nodes):
             return lagrange
     raise InputError(f"A {shape} with {nodes} nodes is not supported. Use first or second order.")
 
@@ -75,7 +68,7 @@ def in_basix_order(shape: str, nodes: np.ndarray, convention: str) -> np.ndarray
         return nodes[:, cell_perm_gmsh(CellType[shape], count)]
     between = _NODES[convention][shape].split()[:count]
     places = np.array([corners[list(map(int, ends))].mean(axis=0) for ends in between])
-    return nodes[:, np.linalg.norm(mapping.points[:, None] - places, axis=2).argmin(axis=1)]
+    return nodes[:, np.linalg.norm(mapping.points[:count, None] - places, axis=2).argmin(axis=1)]
 
 
 def facet_vertices(shape: str) -> np.ndarray:

@@ -26,7 +26,7 @@ _MARKS = {
     rb"\ACDF[\x01\x02\x05]|\A\x89HDF": exodus.read,
     rb"\$MeshFormat": gmsh.read,
     rb"<Xdmf": xdmf.read,
-    rb"(?i)(\A|[\r\n])[ \t]*\*(\*|node|heading|part|include)": abaqus.read,
+    rb"(?i)(\A|[\r\n])[ \t]*\*(node|heading|part|include)": abaqus.read,
 }
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from errno import EACCES, EISDIR, ENOENT, ENOTDIR
 from pathlib import Path
 
 from invopt.domain.groups import Label, matching
@@ -131,9 +132,9 @@ def explained(path: Path) -> Iterator[None]:
             yield
     except InputError as error:
         raise InputError(f"Cannot read {path}. {error}") from None
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in (ENOENT, ENOTDIR, EISDIR, EACCES):
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
         raise InputError(
             f"Cannot read {path}. It is damaged or cut short; copy or export it again. "
             f"({type(error).__name__}: {str(error)[:200]})"

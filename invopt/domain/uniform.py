@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from invopt.domain.cells import DIMENSION, VERTICES, element
+from invopt.domain.cells import DIMENSION, SERENDIPITY, VERTICES, element
 from invopt.domain.contents import Block, Contents
 from invopt.errors import InputError
 
@@ -10,7 +10,6 @@ import basix
 import numpy as np
 from scipy import sparse
 
-_FULL = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
 # The two ways to cut a quadrilateral, whose vertices 0 and 3 lie opposite each other.
 _HALVES = np.array([[[0, 1, 3], [0, 3, 2]], [[0, 1, 2], [1, 3, 2]]])
 
@@ -45,7 +44,7 @@ def uniform_cells(contents: Contents) -> Cells:
         first = np.unique(ids, return_index=True)[1]
         owner[elements] = elements[first[ids]]
         nodes, elements = nodes[first], elements[first]
-        if (shape, width) in _FULL:
+        if (shape, width) in SERENDIPITY:
             nodes, added = _completed(shape, nodes, from_nodes.shape)
             from_nodes = sparse.vstack([from_nodes, added], format="csr")
         parts.append((shape, nodes, elements))
@@ -117,8 +116,17 @@ def _completed(
 ) -> tuple[np.ndarray, sparse.csr_array]:
     """Serendipity cells with nodes added in the middles of faces and cells. No shape changes."""
     width = nodes.shape[1]
-    middles = element(shape, _FULL[shape, width]).points[width:]
-    weights = element(shape, width).tabulate(0, middles)[0, :, :, 0]
+    places = element(shape, width).points
+    middles = places[width:]
+    serendipity = basix.create_element(
+        basix.ElementFamily.serendipity,
+        basix.CellType[shape],
+        2,
+        basix.LagrangeVariant.legendre,
+        basix.DPCVariant.legendre,
+    )
+    basis = serendipity.tabulate(0, places)[0, :, :, 0]  # Its own unknowns are moments.
+    weights = basis[width:] @ np.linalg.inv(basis[:width])
     weights[abs(weights) < 1e-12] = 0
     # Neighbours share the node in a face. A cell's own is known by the cell.
     ids = np.arange(len(nodes))[:, None]

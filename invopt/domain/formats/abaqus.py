@@ -74,7 +74,8 @@ class _Card:
 def read(path: Path) -> Contents:
     model = _Model()
     parts: dict[str, list[_Card]] = {}
-    cards = iter(_cards(path))
+    every_card = _cards(path)
+    cards = iter(every_card)
     in_assembly = False
     for card in cards:
         if card.keyword == "PART":
@@ -93,7 +94,16 @@ def read(path: Path) -> Contents:
     if not model.offsets:
         for name, part in parts.items():
             model.instance(name, part, _Card("", "INSTANCE", {}))
-    return model.contents()
+    contents = model.contents()
+    # Nothing marks the end of a flat file, so nodes left over are the only sign of lost elements.
+    if every_card[-1].keyword == "ELEMENT":
+        used = np.unique(_joined([block.nodes.ravel() for block in contents.blocks]))
+        if unused := len(contents.points) - len(used):
+            contents.notices.append(
+                f"The file ends among its elements, and {unused} of its nodes are in none. "
+                "Is it cut short?"
+            )
+    return contents
 
 
 class _Model:
@@ -215,13 +225,14 @@ class _Model:
             label = Label(spelt if plain else f"{instance}.{spelt}")
             members = self.sets[kind, scope, name]
             if kind == "ELSET":
-                contents.element_sets.append((label, element_index(_joined(members))))
+                chosen = element_index(_joined(members))
+                contents.element_sets.append((label, chosen[chosen < contents.size]))
             elif kind != "SURFACE":
                 contents.node_sets.append((label, node_index(_joined(members))))
             else:
                 for face in dict.fromkeys(face for face, _ in members):
                     chosen = element_index(_joined([n for f, n in members if f == face]))
-                    _add_faces(contents, label, face, chosen, blocks)
+                    _add_faces(contents, label, face, chosen[chosen < contents.size], blocks)
         return contents
 
 

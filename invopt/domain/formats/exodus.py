@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -123,15 +123,29 @@ def _opened(path: Path) -> Iterator[_Variables]:
                 with netcdf_file(stream, mmap=True) as classic:
                     yield classic.variables
             return
-        import netCDF4
-
-        # The library reads the header in whole pages, and fails if the bytes end within one.
-        small = path.stat().st_size < 2**13
-        memory = stream.read() if magic == b"CDF\x05" and not small else None
-    with netCDF4.Dataset(path, memory=memory) as file:
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
+    with _from_bytes(path) if magic == b"CDF\x05" else _dataset(path, None) as file:
         yield file.variables
+
+
+def _dataset(path: Path, memory: Any) -> Any:
+    import netCDF4
+
+    file = netCDF4.Dataset(path, memory=memory)
+    file.set_auto_maskandscale(False)
+    file.set_auto_chartostring(False)
+    return file
+
+
+def _from_bytes(path: Path) -> Any:
+    with suppress(OSError):
+        return _dataset(path, np.memmap(path, mode="r"))
+    # The library reads whole pages of the header, and so fails on a file with little data.
+    # Such a file is padded, and is complete if the padding makes no difference.
+    zeros, ones = (path.read_bytes() + byte * 2**16 for byte in (b"\0", b"\1"))
+    with _dataset(path, zeros) as one, _dataset(path, ones) as other:
+        if any(one[name][:].tobytes() != other[name][:].tobytes() for name in one.variables):
+            raise InputError("It is cut short. Copy it again.")
+    return _dataset(path, zeros)
 
 
 def _array(file: _Variables, name: str) -> np.ndarray:
@@ -169,6 +183,20 @@ def _shape(kind: str, nodes: int) -> str:
     raise InputError(f"Elements of type {kind!r} cannot be read.")
 
 
+def _faces_come_first(kind: str, shape: str, space: int, used: set[int], by_cubit: bool) -> bool:
+    """Whether sides 0 and 1 of a 2-D cell are its faces, as a shell's are, and not its edges.
+
+    Programs differ: Cubit takes any triangle in space for a shell, and libMesh does not.
+    """
+    if shape not in ("triangle", "quadrilateral"):
+        return False
+    if max(used, default=0) >= len(_SIDES[shape]):
+        return True
+    if space == 2:
+        return "SHELL" in kind and not used & {0, 1}
+    return "SHELL" in kind or (shape == "triangle" and by_cubit)
+
+
 def _side_sets(file: _Variables, contents: Contents, blocks: list) -> None:
     sets = [
         (
@@ -186,13 +214,8 @@ def _side_sets(file: _Variables, contents: Contents, blocks: list) -> None:
             continue
         table = np.array(_SIDES[shape])
         mine = [(start <= elements) & (elements < start + len(nodes)) for _, elements, _ in sets]
-        highest = max((s[2][m].max(initial=0) for s, m in zip(sets, mine, strict=True)), default=0)
-        # A shell has its two faces first, and then its edges. Cubit numbers any triangle in space
-        # like that, and libMesh does not.
-        in_space = shape == "triangle" and contents.points.shape[1] == 3
-        shell = table.shape[1] == 2 and (
-            "SHELL" in kind or highest >= len(table) or (in_space and by_cubit)
-        )
+        used = {side for s, m in zip(sets, mine, strict=True) for side in np.unique(s[2][m])}
+        shell = _faces_come_first(kind, shape, contents.points.shape[1], used, by_cubit)
         for (label, elements, sides), chosen, (_, found) in zip(
             sets, mine, contents.side_sets, strict=True
         ):

@@ -27,7 +27,7 @@ _NUMBERS = {
     "triangle": {3: 2, 6: 9, 10: 21},
     "quadrilateral": {4: 3, 8: 16, 9: 10, 16: 36},
     "tetrahedron": {4: 4, 10: 11, 20: 29},
-    "hexahedron": {8: 5, 20: 17, 27: 12, 64: 92},
+    "hexahedron": {8: 5, 20: 17, 27: 12},
     "prism": {6: 6, 15: 18, 18: 13},
     "pyramid": {5: 7, 13: 19, 14: 14},
 }
@@ -128,6 +128,13 @@ class _Reader:
         ]
         self.variables("NodeData", sections["NodeData"])
         self.variables("ElementData", sections["ElementData"])
+        drawn = max((dim for dim, _ in self.physical), default=0)
+        meshed = max((DIMENSION[block.shape] for block in self.contents.blocks), default=drawn)
+        if meshed < drawn:
+            self.contents.notices.append(
+                f"The geometry is {drawn}-D but the cells are {meshed}-D. If you did not mean "
+                f"that, mesh with -{drawn} and put the whole body in a physical group."
+            )
         if sections["ElementNodeData"]:
             self.contents.notices.append("Values given as $ElementNodeData are left out.")
         return self.contents

@@ -105,6 +105,11 @@ class _Reader:
             if steps[0][1] is not None and dims.max() not in dims[steps[0][1]]:
                 continue  # on facets only
             times = np.array([float(time) for time, _, _ in steps if time is not None])
+            if len(times) != len(steps) > 1:
+                listed = self.root.find(".//Time/DataItem")
+                times = np.arange(len(steps)) if listed is None else self.array(listed).ravel()
+                if len(times) != len(steps):
+                    raise InputError(f"The times do not match the steps of {name!r}.")
             at = "node" if steps[0][1] is None else "cell"
             contents.variables[name] = Values(at, partial(self.load, steps), times)  # type: ignore[arg-type]
         return contents
