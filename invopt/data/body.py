@@ -15,6 +15,7 @@ from invopt.errors import InputError
 import numpy as np
 
 _CELLS_AT_ONCE = 2**16
+_PERCENT = re.compile("%|pct|percent", re.IGNORECASE)
 _SUMMARIES = {"total", "sum", "mean", "average", "avg", "median", "standarddeviation", "stddev"}
 
 
@@ -30,9 +31,15 @@ class Body:
             self.width = max(self.width, layout.usual_width, max(layout.numeric) + 1)
         self.notices: list[str] = []
         self.texts, self.lines = self._gather(rows)
+        self._refuse_summary()
 
     def columns(self, decimal: str | None) -> list[Column]:
         """The columns, apart from those with neither a name nor content."""
+        headings = [self._heading(position) for position in range(self.width)]
+        self.texts = [
+            numerals.without_percent_signs(text, unit_is_percent=bool(_PERCENT.search(name + unit)))
+            for text, (_, name, unit) in zip(self.texts, headings, strict=True)
+        ]
         own_marks = [decimal or numerals.proven_mark(text) for text in self.texts]
         proven = set(filter(None, own_marks))
         # Semicolons are the delimiter of countries that write a thousand as 1.000.
@@ -43,11 +50,9 @@ class Body:
 
         columns = []
         for position, text in enumerate(self.texts):
-            header = _heading_cell(self.layout.names, position)
+            header, name, unit = headings[position]
             if not header and not text.strip():
                 continue
-            name, unit = name_and_unit(header)
-            unit = without_brackets(_heading_cell(self.layout.units, position)) or unit
             numbers = numerals.to_floats(
                 text, own_marks[position] or shared_mark, mark_is_given=decimal is not None
             )
@@ -60,13 +65,18 @@ class Body:
             columns.append(column)
         return columns
 
+    def _heading(self, position: int) -> tuple[str, str, str]:
+        """A column's whole header, its name and its unit."""
+        header = _heading_cell(self.layout.names, position)
+        name, unit = name_and_unit(header)
+        return header, name, without_brackets(_heading_cell(self.layout.units, position)) or unit
+
     def _gather(self, rows: Iterable[Row]) -> tuple[list[str], np.ndarray]:
         width = self.width
         pieces: list[list[str]] = [[] for _ in range(width)]
         cells: list[str] = []
         lines, comments = array("q"), []
         remarks: list[Row] = []
-        last = None
 
         def store() -> None:
             for position, piece in enumerate(pieces):
@@ -76,6 +86,7 @@ class Body:
         probe = max(self.layout.numeric)
         for row in rows:
             if row.is_comment:
+                self._refuse_numbered_label(row)
                 comments.append(row.line)
                 continue
             is_whole = len(row.cells) == width > probe and row.cells[probe]
@@ -95,11 +106,9 @@ class Body:
                 store()
             cells += row.cells if is_whole else self._fitted(row)
             lines.append(row.line)
-            last = row
-        if last is None:
+        if not lines:
             raise InputError(f"{self.source} has no rows of numbers below its header.")
         store()
-        self._refuse_summary(last)
         if comments:
             self.notices.append(f"Skipped as comments: {spans(comments)}.")
         if remarks:
@@ -114,10 +123,12 @@ class Body:
         if not filled or (len(filled) > 1 and self.delimiter != " "):
             return False
         position, cell = filled[0]
+        words = [cell for _, cell in filled]
         return (
-            position in self.layout.numeric
+            position not in self.layout.labelled
+            and words != [cell] * self.width
             and not re.match(r"\W?\d|[+.-]+$", cell)
-            and not any(numerals.is_number(cell) or numerals.is_missing(cell) for _, cell in filled)
+            and not any(numerals.is_number(word) or numerals.is_missing(word) for word in words)
         )
 
     def _fitted(self, row: Row) -> list[str]:
@@ -125,10 +136,11 @@ class Body:
         count, numeric = len(row.cells), self.layout.numeric
         if self.delimiter is None or count == self.width:
             is_safe = True
+        elif count < self.width and self.delimiter == " ":
+            # If most rows are short, it is rather a name that holds a space.
+            is_safe = numeric == set(range(count)) and count != self.layout.usual_width
         elif count < self.width:
-            is_safe = count > max(numeric) and (self.delimiter != " " or count == len(numeric))
-            # Names may outnumber the cells only if the last columns are plainly unused.
-            is_safe &= self.delimiter != " " or count != self.layout.usual_width
+            is_safe = count > max(numeric)
         else:
             is_safe = not "".join(row.cells[self.width :]).strip() and (
                 count == self.layout.usual_width
@@ -152,13 +164,24 @@ class Body:
             f"{self.width} columns. {advice}"
         )
 
-    def _refuse_summary(self, last: Row) -> None:
-        label = next((cell.strip() for cell in last.cells if cell.strip()), "")
-        if key(label) in _SUMMARIES and last.line > self.layout.first_line:
+    def _refuse_numbered_label(self, comment: Row) -> None:
+        is_whole = len(comment.cells) == self.width and 0 in self.layout.labelled
+        if is_whole and re.fullmatch(r"#\d+", label := comment.cells[0].strip()):
             raise InputError(
-                f"{self.source}, line {last.line}: {label!r} looks like a summary of the rows "
-                f"above. Pass last_line={last.line - 1} to leave it out, or rename the row."
+                f"{self.source}, line {comment.line}: {label!r} may be a label or start a comment. "
+                "Pass comments=() for a label, or put a space after the # of a comment."
             )
+
+    def _refuse_summary(self) -> None:
+        """Refuse a closing row of means or totals, whose numbers would pass for data."""
+        for text in self.texts[: min(self.layout.numeric)]:
+            labels = [key(label.strip()) for label in text.rsplit("\n", 20)[-20:]]
+            for label, line in zip(labels[1:], self.lines[-len(labels) :][1:], strict=True):
+                if label in _SUMMARIES and labels.count(label) == 1:
+                    raise InputError(
+                        f"{self.source}, line {line}: {label!r} looks like a summary of the rows "
+                        f"above. Pass last_line={line - 1} to leave it out, or rename the row."
+                    )
 
     def _fault(self, column: Column, bad_rows: np.ndarray) -> str:
         row = int(bad_rows[0])
@@ -173,7 +196,7 @@ class Body:
                 "Pass decimal=',' or decimal='.' to say which is the decimal mark."
             )
         elif numerals.is_number(cell) and not re.search(r"[eEdD]\+?\d{3}", cell):
-            cause = f"{cell!r} has another decimal mark than expected. Use one throughout."
+            cause = f"{cell!r} is written unlike the other numbers. Use one notation throughout."
         elif re.search(r"\d:\d\d|\d{4}-\d\d-\d\d", cell):
             cause = f"{_quoted(cell)} is a date or a clock time. Give elapsed time as a number."
         else:

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     is_comment: bool = False
+    spacing: str = ""  # The whole line, where spaces separate the cells.
 
 
 def read_bytes(path: Path) -> bytes:
@@ -104,19 +106,24 @@ def sheet_rows(sheet: Any, path: Path, first: int, last: int | None) -> Iterator
     """The rows of a worksheet that are not empty, as text."""
     sheet.reset_dimensions()  # Some programs record a wrong extent, which would hide rows.
     try:
-        rows = sheet.iter_rows(min_row=first, max_row=last, values_only=True)
-        for line, values in enumerate(rows, first):
-            cells = [_cell_text(value) for value in values]
+        rows = sheet.iter_rows(min_row=first, max_row=last)
+        for line, row in enumerate(rows, first):
+            cells = [_cell_text(cell) for cell in row]
             if any(cells):
                 yield Row(line, cells)
     except Exception as error:
         raise _damaged(path, error) from None
 
 
-def _cell_text(value: object) -> str:
-    if isinstance(value, float):
-        return repr(value).replace(".", SURE_POINT)
-    return "" if value is None else str(value).replace("\n", " ").strip()
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if type(value) not in (int, float):
+        return "" if value is None else str(value).replace("\n", " ").strip()
+    text = repr(value)
+    style = cell.number_format
+    if "%" in style and "%" in re.sub(r'"[^"]*"|\\.', "", style):
+        text = f"{Decimal(text).scaleb(2):f}%"
+    return text.replace(".", SURE_POINT)
 
 
 def _damaged(path: Path, error: Exception) -> InputError:

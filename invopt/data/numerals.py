@@ -14,10 +14,13 @@ SURE_POINT = "\N{MIDDLE DOT}"
 OTHER_MARK = {".": ",", ",": "."}
 SHEET_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?])"
 
+_WIDE_POINT = "\uff0e"
 _GAPS = "'\u2019\u00a0\u2009\u202f"
 _MINUS_SIGNS = "\u2212\u2013\uff0d"
 _TO_PYTHON = str.maketrans(
-    {SURE_POINT: ".", "d": "e", "D": "e"} | dict.fromkeys(_MINUS_SIGNS, "-") | dict.fromkeys(_GAPS)
+    {SURE_POINT: ".", _WIDE_POINT: ".", "d": "e", "D": "e"}
+    | dict.fromkeys(_MINUS_SIGNS, "-")
+    | dict.fromkeys(_GAPS)
 )
 _MISSING = re.compile(
     rf"[+-]?(?:nan|inf|infinity|1\.#\w+)|n/?a|n\.a\.|null|none|missing|[-\u2013\u2014*?#]+"
@@ -28,9 +31,9 @@ _MISSING = re.compile(
 
 def _pattern(mark: str, *, grouped: bool) -> str:
     sign = f"[+{_MINUS_SIGNS}-]"
-    point = f"[{mark}{SURE_POINT}]"
+    point = f"[{mark}{SURE_POINT}{_WIDE_POINT}]"
     whole = rf"(?:\d++|[1-9]\d{{0,2}}(?:[{_GAPS}{OTHER_MARK[mark] if grouped else ''}]\d{{3}})+)"
-    plain = rf"(?:{whole}(?:{point}\d*+)?|{point}\d++)(?:[eEdD]{sign}?\d+)?"
+    plain = rf"(?:{whole}(?:{point}\d*+(?<!,))?|{point}\d++)(?:[eEdD]{sign}?\d+)?"
     # Fortran leaves out the letter of a three-digit exponent.
     return rf"{sign}?(?:{plain}|\d?{point}\d{{3,}}[+-][1-3]\d\d)"
 
@@ -40,7 +43,7 @@ _NUMBER = {
     for mark in OTHER_MARK
     for grouped in (False, True)
 }
-_EITHER = re.compile("|".join(_NUMBER[mark, True].pattern for mark in OTHER_MARK))
+_EITHER = re.compile(f"(?:{_NUMBER['.', True].pattern}|{_NUMBER[',', True].pattern})(?:\\s?%)?")
 
 
 def _cells_like(pattern: str, unless: str = "(?!)") -> re.Pattern[str]:
@@ -65,6 +68,13 @@ def is_number(cell: str) -> bool:
 def is_missing(cell: str) -> bool:
     """Whether a trimmed cell stands in for a number that is not there, like NaN or #N/A."""
     return _MISSING.fullmatch(cell) is not None
+
+
+def without_percent_signs(column: str, *, unit_is_percent: bool) -> str:
+    """12.5% is 12.5 in a column of percentages, and 0.125 in another whose cells all say so."""
+    if "%" not in column or not (unit_is_percent or column.count("%") > column.count("\n")):
+        return column
+    return re.sub(r"(?<=\d)[^\S\n]?%", "" if unit_is_percent else "e-2", column)
 
 
 def proven_mark(column: str) -> str | None:

@@ -64,7 +64,7 @@ def read_table(
         del content
         lines = lines[first_line - 1 : last_line]
         separator = delimiter or find_delimiter(lines, marks, decimal)
-        rows = split_lines(lines, first_line, separator, marks, f"{file}, line")
+        rows = split_lines(lines, first_line, separator, marks, str(file))
         notices = [
             f"Encoding: {used_encoding}.",
             f"Delimiter: {DELIMITERS.get(separator, repr(separator))}.",
@@ -102,7 +102,7 @@ def _pick_sheet(
     def numeric_columns(title: str) -> int:
         sample = list(islice(files.sheet_rows(sheets[title], file, first, last), SAMPLE_ROWS))
         with suppress(NoNumbersError):
-            return len(find_layout(sample, False, False, title).numeric)
+            return len(find_layout(sample, False, title).numeric)
         return 0
 
     if name is None:
@@ -137,7 +137,7 @@ def _tabulate(
         sample.append(row)
         if not (uncounted := uncounted - (not row.is_comment)):
             break
-    layout = find_layout(sample, header, delimiter == " ", f"{source}, line")
+    layout = find_layout(sample, header, source)
     above = [row for row in sample if row.line < layout.first_line]
     data = sample[len(above) :]
     if is_guess and delimiter == "," and layout.names is None and layout.usual_width == 2:

@@ -34,25 +34,28 @@ def find_delimiter(lines: list[str], comments: tuple[str, ...], decimal: str | N
 
 
 def split_lines(
-    lines: Iterable[str], first: int, delimiter: str, comments: tuple[str, ...], place: str
+    lines: Iterable[str], first: int, delimiter: str, comments: tuple[str, ...], source: str
 ) -> Iterator[Row]:
     """The rows that are not empty. Their cells may still be padded."""
     numbered = enumerate(lines, first)
     following = (" " + line for _, line in numbered)
     filler = delimiter + ' \t\u00a0"'
+    is_spaced = delimiter == " "
     for number, line in numbered:
-        if not line.strip(filler):
+        if not line.strip(filler) or line.isspace():
             continue
+        spacing = line if is_spaced else ""
         if line.lstrip().startswith(comments) and _is_comment(line, comments):
-            yield Row(number, _split(line, delimiter), True)
+            yield Row(number, _split(line, delimiter), True, spacing)
         elif '"' not in line:
-            yield Row(
-                number, _split(_END_COMMENT.sub("", line) if "#" in line else line, delimiter)
-            )
+            bare = _END_COMMENT.sub("", line) if "#" in line else line
+            yield Row(number, _split(bare, delimiter), False, spacing)
         elif cells := _split_quoted(line, delimiter, following):
-            yield Row(number, cells)
+            yield Row(number, cells, False, spacing)
         else:
-            raise InputError(f'{place} {number}: a quote (") is not closed. Close or remove it.')
+            raise InputError(
+                f'{source}, line {number}: a quote (") is not closed. Close or remove it.'
+            )
 
 
 def _is_comment(line: str, comments: tuple[str, ...]) -> bool:
@@ -87,4 +90,9 @@ def _numeric_share(line: str, delimiter: str) -> float:
     if len(cells) < 2:
         return 0.0
     digits = [sum(map(str.isdigit, cell)) for cell in cells if is_number(cell)]
-    return sum(digits) / max(sum(map(str.isdigit, line)), 1)
+    share = sum(digits) / max(sum(map(str.isdigit, line)), 1)
+    # White space that leaves pieces like "3," or "K;5" is more likely padding.
+    is_padding = delimiter.isspace() and any(
+        re.search(r"\d[,;]|[,;]\d", cell) and not is_number(cell) for cell in cells
+    )
+    return share / 4 if is_padding else share

@@ -1,0 +1,62 @@
+import datetime
+
+from invopt import InputError, read_table
+
+import openpyxl
+import pytest
+
+DATA = [["x", "load"], [1.234, 5], [2.345, 1e-7]]
+
+
+def workbook(folder, styles=(), **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    for cell, style in styles:
+        sheet[cell].number_format = style
+    book.save(folder / "book.xlsx")
+    return folder / "book.xlsx"
+
+
+def test_the_table_is_found_among_notes_and_empty_cells(folder):
+    rows = [["Run 7"], [], [None, "x", "load"], [None, "mm", "N"], [None, 1.234, "0,5"], []]
+    path = workbook(folder, notes=[["Version", 2]], data=[*rows, [None, 2.345, 1.125, "odd"]])
+    table = read_table(path)
+    assert (table["x"].tolist(), table["load"].tolist()) == ([1.234, 2.345], [0.5, 1.125])
+    assert table.units[:2] == ("mm", "N")
+    assert table.describe_row(1) == f"{path}, sheet 'data', line 7"
+
+
+def test_one_of_several_tables_must_be_chosen(folder):
+    path = workbook(folder, first=DATA, second=[*DATA, [3, 4]])
+    with pytest.raises(InputError, match=r"several sheets.*'first', 'second'"):
+        read_table(path)
+    with pytest.raises(InputError, match=r"no sheet 'third'.*'first', 'second'"):
+        read_table(path, sheet="third")
+    assert read_table(path, sheet="Second")["load"].tolist() == [5, 1e-7, 4]
+    assert read_table(path, sheet="second", last_line=2)["x"].tolist() == [1.234]
+
+
+def test_a_percentage_is_in_the_unit_of_its_column(folder):
+    styles = [("A2", "0.0%"), ("B2", "0.0%"), ("C2", '0.0"%"')]
+    rows = [["a (%)", "b", "c (%)"], [0.007, 0.007, 0.7]]
+    table = read_table(workbook(folder, styles, data=rows))
+    assert [table[name][0] for name in "abc"] == [0.7, 0.007, 0.7]
+
+
+@pytest.mark.parametrize(
+    ("cell", "cause"),
+    [
+        ("=A2*2", "formula"),
+        ("#DIV/0!", "#DIV/0!"),
+        (True, "'True'"),
+        (datetime.datetime(2024, 1, 2), "date"),
+    ],
+)
+def test_a_cell_without_a_number_is_named(folder, cell, cause):
+    table = read_table(workbook(folder, data=[*DATA, [3, cell]]))
+    with pytest.raises(InputError, match=f"sheet 'data', line 4, column 2 .*{cause}"):
+        table["load"]
