@@ -174,7 +174,7 @@ class Body:
 
     def _refuse_summary(self) -> None:
         """Refuse a closing row of means or totals, whose numbers would pass for data."""
-        for text in self.texts[: min(self.layout.numeric)]:
+        for text in self.texts[: min(self.layout.numeric) + 1]:
             labels = [key(label.strip()) for label in text.rsplit("\n", 20)[-20:]]
             for label, line in zip(labels[1:], self.lines[-len(labels) :][1:], strict=True):
                 if label in _SUMMARIES and labels.count(label) == 1:

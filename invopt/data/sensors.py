@@ -115,7 +115,12 @@ class _Parts:
             self._check_sigma()
 
     def numbers(self, part: str) -> np.ndarray | None:
-        columns = [self.table[index] for index in self.columns[part]]
+        try:
+            columns = [self.table[index] for index in self.columns[part]]
+        except InputError as error:
+            if part in self.sought and part in ("time", "sigma"):
+                raise InputError(f"{error} To leave the column out, pass {part}=None.") from None
+            raise
         return np.column_stack(columns) if len(columns) > 1 else columns[0] if columns else None
 
     def units(self, *parts: str) -> list[str]:

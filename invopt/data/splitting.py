@@ -92,7 +92,6 @@ def _numeric_share(line: str, delimiter: str) -> float:
     digits = [sum(map(str.isdigit, cell)) for cell in cells if is_number(cell)]
     share = sum(digits) / max(sum(map(str.isdigit, line)), 1)
     # White space that leaves pieces like "3," or "K;5" is more likely padding.
-    is_padding = delimiter.isspace() and any(
-        re.search(r"\d[,;]|[,;]\d", cell) and not is_number(cell) for cell in cells
-    )
+    piece = {" ": r"\d[,;]|[,;]\d", "\t": r"\d[,;]$"}.get(delimiter)
+    is_padding = piece and any(re.search(piece, cell) and not is_number(cell) for cell in cells)
     return share / 4 if is_padding else share

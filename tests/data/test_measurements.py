@@ -137,6 +137,13 @@ def test_an_unreadable_column_does_not_let_another_pass_for_the_value(saved):
         read_measurements(saved("x,heat,humidity,note\n0,300 K,5,ok\n"))
 
 
+def test_a_clock_time_can_be_left_out(saved):
+    path = saved("time,x,value\n12:00:05,0.5,3\n")
+    with pytest.raises(InputError, match=r"line 2, column 1 .*clock time.*time=None"):
+        read_measurements(path)
+    assert read_measurements(path, time=None).values.tolist() == [3]
+
+
 def test_a_deviation_of_zero_is_located(saved):
     with pytest.raises(InputError, match=r"line 3, column 3 \('sd'\).*positive"):
         read_measurements(saved("x,value,sd\n0,1,1\n1,1,0\n"))

@@ -40,6 +40,7 @@ SAME_TABLE = {
     "a column named #": "#,x,load\n1,0.5,1250\n2,-2,3.25\n",
     "labels with numbers": "name\tx\tload\nTC 101\t0.5\t1250\nTC 102\t-2\t3.25\n",
     "labels with delimiters": 'x,load,note\n0.5,1250,"a,b;\nc"\n-2,3.25,5" bar; 2\n',
+    "commas in labels": "x\tload\tnote\n0.5\t1250\t1,2 gauge\n-2\t3.25\t3,4 gauge\n",
     "notes left out": "x,load,note\n0.5,1250\n-2,3.25,ok\n",
     "bad cells elsewhere": "x,other,load\n0.5,#N/A,1250\n-2,7,3.25\n",
     "summary above": (
@@ -92,6 +93,7 @@ def test_every_form_gives_the_same_numbers(saved, form):
         ("a,b\n" + "1,2\n" * 9 + "a,b,c\n" + "1,2,3\n" * 20, r"line 11: a second table"),
         ("a,b\n" + "1,2\n" * 600 + "a,b\n3,4\n", r"line 602, column 1"),
         (",a,b\n,1,2\n,3,4\nMean,2,3\nMax,3,4\n", r"line 4: 'mean' .*last_line=3"),
+        ("c,a,b\n0,1,2\n1,3,4\nTotal,4,6\n", r"line 4: 'total' .*last_line=3"),
         ("id,a,b\nP,1,2\n#2,3,4\n", r"line 3: '#2' may be a label"),
         ('a,b,note\n1,2,"open\n3,4,\n', r"line 2: a quote"),
         ('a,b,note\n1,2,"\n3,4,"\n5,6,\n', r"line 2: a quote"),
