@@ -27,6 +27,7 @@ class Layout:
             raise InputError("Some of its coordinates are not finite numbers.")
         self.axes = self._spanned_axes(points)
         self.points = points[:, self.axes]
+        self._check_shared_nodes()
         self._check_volumes()
         self._find_groups()
 
@@ -51,6 +52,29 @@ class Layout:
             kept, names = (", ".join("xyz"[i] for i in each) for each in (axes, range(len(axes))))
             self.contents.notices.append(f"The mesh lies in {where}. Its {kept} are now {names}.")
         return axes
+
+    def _check_shared_nodes(self) -> None:
+        """Each node must belong to one vertex, edge, face or cell, or DOLFINx corrupts memory."""
+        mapping = element(self.shape, self.cells.shape[1])
+        if mapping.degree == 1:
+            return
+        homes, start = np.empty_like(self.cells), 0
+        broken = np.zeros(len(self.cells), dtype=bool)
+        for vertices, own in zip(
+            basix.topology(mapping.cell_type), mapping.entity_dofs, strict=True
+        ):
+            if own[0]:
+                ids = row_ids(self.cells[:, vertices].reshape(-1, len(vertices[0])))
+                homes[:, own] = start + ids.reshape(len(self.cells), -1, 1)
+                start += ids.max() + 1
+                nodes = row_ids(self.cells[:, own].reshape(len(ids), -1))
+                broken |= _disagree(ids, nodes).reshape(len(self.cells), -1).any(axis=1)
+        broken |= _disagree(self.cells, homes).any(axis=1)
+        if broken.any():
+            raise InputError(
+                f"The element {self._cells.numbers[broken][0]} and a neighbour disagree on the "
+                "nodes between their corners. Merge coincident nodes, and avoid hanging ones."
+            )
 
     def _check_volumes(self) -> None:
         mapping = element(self.shape, self.cells.shape[1])
@@ -139,6 +163,13 @@ class Layout:
             covered = sides[np.isin(vertices, nodes).all(axis=1)]
             if covered.size and label.key not in taken:
                 self.boundaries[Label(label.name) if label.id in taken else label] = covered
+
+
+def _disagree(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Where a value differs from another one with the same key."""
+    by_key = np.empty(keys.max() + 1, dtype=values.dtype)
+    by_key[keys] = values
+    return by_key[keys] != values
 
 
 def _merged(groups: Iterable[tuple[Label, np.ndarray]]) -> dict[Label, np.ndarray]:

@@ -19,6 +19,8 @@ GMSH = (Path(__file__).parents[2] / "meshes" / "notched_plate.msh").read_text()
 NODES = "*Node\n1, 0, 0\n2, 1., 0\n3, 1, 1\n4, 0, 1.0D0\n5, 2, 0\n6, 0.5, 0.5, 1\n"
 ELEMENTS = "*Element, type=CPS3, elset=St\u00e4hl\n1, 1, 2, 3\n2, 1, 3, 4\n"
 ABAQUS = f"*Part, name=p\n{NODES}{ELEMENTS}*End Part"
+CURVED = f"""{NODES}7, .5, 0\n8, 1, .5\n9, .5, .5\n10, .5, .5\n11, .5, 1\n12, 0, .5
+*Element, type=CPS6\n1, 1, 2, 3, 7, 8, 9\n"""
 FORMATS = ["2.2", "2.2 binary", "4.1", "4.1 binary", "xdmf", "abaqus"]
 FORMATS += ["NETCDF3_64BIT", "NETCDF3_64BIT_DATA", "NETCDF4"]
 
@@ -92,6 +94,8 @@ def test_wrong_bytes_give_a_mesh_or_an_input_error(comm, folder, format):
         (NODES + "*Element, type=CPS3\n1,1,2,3\n2,1,3,4\n3,1,3,5", "cells overlap"),
         (NODES + "*Element, type=C3D6\n1,1,2,3,4,5,6", "prism.*tetrahedra only"),
         (NODES + "*Element, type=S3\n1,1,2,3\n*Element,type=CPS6\n2,1,2,3,4,5,6", "several orders"),
+        (CURVED + "2, 1, 3, 4, 10, 11, 12", "disagree on the nodes between"),
+        (CURVED + "2, 9, 3, 4, 10, 11, 12", "disagree on the nodes between"),
         (NODES + "*Element, type=U1\n1,1,2,3", "type U1"),
         (NODES + "*Ngen\n1,4\n", r"\*NGEN cannot be read"),
         (NODES + "*Include, input=mesh", "includes itself"),
