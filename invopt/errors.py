@@ -11,6 +11,10 @@ class InputError(InvoptError, ValueError):
     """A file, an argument or a form cannot be used as given."""
 
 
+class WrongTransposeError(InputError):
+    """A linear map's transpose does not belong to it, so every derivative would be wrong."""
+
+
 class SolveError(InvoptError, ArithmeticError):
     """The model has no usable solution at the parameters' present values."""
 

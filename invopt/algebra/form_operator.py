@@ -1,0 +1,234 @@
+"""A UFL form as an operator, with derivatives that are derived and compiled when first needed.
+
+Every derivative is the form with some *slots* filled: one for the test function, and one for each
+differentiation. A slot takes an argument, for the index of the result, or a function that holds a
+weight or a direction. Where a derivative is affine in all that changes fast, it is evaluated by
+matrices that depend only on slow variables. That one rule steps linear models with matrix-vector
+products, and assembles a steady model's second derivatives once per point.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from invopt.algebra import symbolic
+from invopt.algebra.assembly import LocalMatrix, LocalVector
+from invopt.algebra.operators import Direction, Duals, Operator, Variable, plus
+from invopt.algebra.spaces import holds_numbers, local_size
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+# Numbers make dense columns, so a matrix pays only for a few of them.
+_MOST_DENSE_COLUMNS = 16
+
+# A slot is named by the variable that it differentiates, or by None for the test function.
+type _Slot = Variable | None
+type _Filled = tuple[tuple[_Slot, Variable], ...]
+
+
+@dataclass
+class _Plan:
+    products: list[tuple[LocalMatrix, Variable, bool]]
+    rest: LocalVector | None
+
+    def __call__(self) -> np.ndarray | None:
+        result = None if self.rest is None else self.rest()
+        for matrix, operand, transposed in self.products:
+            result = plus(result, matrix.times(operand.array, transposed))
+        return result
+
+
+class _FormDerivatives(Operator):
+    """What linear and scalar forms have in common."""
+
+    def __init__(self, form: ufl.Form, inputs: Sequence[Variable], *, stepping: bool) -> None:
+        self.form, self.inputs, self._stepping = form, inputs, stepping
+        self._variables = {variable.symbol: variable for variable in inputs}
+        self._active = [variable for variable in inputs if variable.active]
+        self._order: list[_Slot] = [None, *inputs]
+        self._derivatives: dict[tuple[Variable, ...], tuple[ufl.Form, list[ufl.Coefficient]]] = {
+            (): (form, [])
+        }
+        self._holders: dict[tuple, Variable] = {}
+        self._matrices: dict[tuple, LocalMatrix] = {}
+        self._plans: dict[tuple, _Plan] = {}
+
+    def degree_in(self, variables: Sequence[Variable]) -> float:
+        return symbolic.degree(self.form, {variable.symbol for variable in variables})
+
+    def bilinear(self, variable: Variable) -> ufl.Form:
+        """The Jacobian of a linear form, or the Hessian of a scalar one, in one variable."""
+        if variable not in self.inputs:
+            return ufl.Form([])
+        return self._filled((None if self.form.arguments() else variable, variable), ())
+
+    def _hold(self, slot: _Slot, role: str, array: np.ndarray, fast: bool) -> Variable:
+        holder = self._holders.get((slot, role, fast))
+        if holder is None:
+            holder = Variable(fem.Function(self._space(slot)), fast=fast)
+            self._holders[slot, role, fast] = self._variables[holder.symbol] = holder
+        if array is not holder.array:
+            holder.set(array)
+        return holder
+
+    def _along(self, direction: Direction, role: str) -> list[tuple[_Slot, Variable]]:
+        return [
+            (v, self._hold(v, role, direction[v], v.fast or not direction.held))
+            for v in self._active
+            if v in direction
+        ]
+
+    def _sum(self, result: _Slot, pieces: tuple[_Filled, ...]) -> np.ndarray | None:
+        """The sum of some derivatives, as a dual array of the space of the slot `result`."""
+        plan = self._plans.get((result, pieces))
+        if plan is None:
+            plan = self._plans[result, pieces] = self._plan(result, pieces)
+        return plan()
+
+    def _plan(self, result: _Slot, pieces: tuple[_Filled, ...]) -> _Plan:
+        products, rest = [], []
+        for filled in pieces:
+            form = self._filled((result,), filled)
+            fast = [variable for variable in self._read_by(form) if variable.fast]
+            if fast and self._suits_matrices(result, form, fast):
+                products += [self._product(result, filled, operand) for operand in fast]
+                form = symbolic.substituted(
+                    form, {v.symbol: ufl.zero(v.symbol.ufl_shape) for v in fast}
+                )
+            rest += form.integrals()
+        form = ufl.Form(rest)
+        return _Plan(products, LocalVector(form, self._read_by(form)) if rest else None)
+
+    def _suits_matrices(self, result: _Slot, form: ufl.Form, fast: list[Variable]) -> bool:
+        if not all(isinstance(variable.symbol, fem.Function) for variable in fast):
+            return False
+        spaces = [self._space(result), *(variable.symbol.function_space for variable in fast)]
+        columns = [local_size(space) for space in spaces if holds_numbers(space)]
+        if columns and not (self._stepping and max(columns) <= _MOST_DENSE_COLUMNS):
+            return False
+        return symbolic.degree(form, {variable.symbol for variable in fast}) == 1
+
+    def _product(
+        self, result: _Slot, filled: _Filled, operand: Variable
+    ) -> tuple[LocalMatrix, Variable, bool]:
+        """The matrix that takes one fast variable to the result. A transpose shares it."""
+        column = next((slot for slot, holder in filled if holder is operand), operand)
+        others = tuple(entry for entry in filled if entry[1] is not operand)
+        rows_first = sorted(
+            (result, column), key=lambda s: (holds_numbers(self._space(s)), self._order.index(s))
+        )
+        key = (*rows_first, frozenset(others))
+        if key not in self._matrices:
+            form = self._filled(rows_first, others)
+            self._matrices[key] = LocalMatrix(form, self._read_by(form))
+        return self._matrices[key], operand, rows_first[0] is not result
+
+    def _filled(self, free: Sequence[_Slot], filled: _Filled) -> ufl.Form:
+        """The derivative with arguments in the free slots, and holders in the others."""
+        arguments = [(slot, ufl.Argument(self._space(slot), i)) for i, slot in enumerate(free)]
+        slots = [*arguments, *((slot, holder.symbol) for slot, holder in filled)]
+        slots.sort(key=lambda entry: self._order.index(entry[0]))
+        form, blanks = self._derivative(tuple(slot for slot, _ in slots if slot is not None))
+        blanks = [*self.form.arguments(), *blanks]
+        return symbolic.substituted(form, {b: s for b, (_, s) in zip(blanks, slots, strict=True)})
+
+    def _derivative(self, path: tuple[Variable, ...]) -> tuple[ufl.Form, list[ufl.Coefficient]]:
+        if path not in self._derivatives:
+            form, blanks = self._derivative(path[:-1])
+            function = path[-1].symbol
+            blank = ufl.Coefficient(function.function_space)
+            if function in symbolic.inputs(form):
+                form = symbolic.lowered(ufl.derivative(form, function, blank))
+            else:
+                form = ufl.Form([])
+            self._derivatives[path] = form, [*blanks, blank]
+        return self._derivatives[path]
+
+    def _space(self, slot: _Slot) -> fem.FunctionSpace:
+        if slot is None:
+            return self.form.arguments()[0].ufl_function_space()
+        return slot.symbol.function_space
+
+    def _read_by(self, form: ufl.Form) -> list[Variable]:
+        return [self._variables[symbol] for symbol in symbolic.inputs(form)]
+
+
+class LinearForm(_FormDerivatives):
+    """A form with a test function. Its output is a dual array."""
+
+    def value(self) -> np.ndarray:
+        result = self._sum(None, ((),))
+        assert result is not None
+        return result
+
+    def push(self, direction: Direction) -> np.ndarray | None:
+        return self._sum(None, tuple((slot,) for slot in self._along(direction, "first")))
+
+    def push_second(self, first: Direction, second: Direction) -> np.ndarray | None:
+        others = self._along(second, "second")
+        return self._sum(None, tuple((a, b) for a in self._along(first, "first") for b in others))
+
+    def pull(self, into: Duals, weight: np.ndarray) -> None:
+        self._pull(into, (((None, self._hold(None, "weight", weight, self._stepping)),),))
+
+    def pull_tangent(
+        self,
+        into: Duals,
+        weight: np.ndarray | None,
+        direction: Direction,
+        weight_change: np.ndarray | None,
+    ) -> None:
+        pieces: list[_Filled] = []
+        if weight_change is not None:
+            pieces.append(((None, self._hold(None, "change", weight_change, True)),))
+        if weight is not None:
+            holder = self._hold(None, "weight", weight, self._stepping)
+            pieces += [((None, holder), slot) for slot in self._along(direction, "first")]
+        self._pull(into, tuple(pieces))
+
+    def _pull(self, into: Duals, pieces: tuple[_Filled, ...]) -> None:
+        for variable in self._active:
+            if variable in into:
+                into[variable] = plus(into[variable], self._sum(variable, pieces))
+
+
+class ScalarForm(_FormDerivatives):
+    """An integral. Its output is this rank's share, and its weight is the same on all ranks."""
+
+    _integral: LocalVector | None = None
+
+    def value(self) -> np.ndarray:
+        if self.form.empty():
+            return np.zeros(1)
+        if self._integral is None:
+            self._integral = LocalVector(self.form, self.inputs)
+        return self._integral()
+
+    def push(self, direction: Direction) -> np.ndarray | None:
+        return self._contract(direction, ((),))
+
+    def push_second(self, first: Direction, second: Direction) -> np.ndarray | None:
+        return self._contract(second, tuple((slot,) for slot in self._along(first, "first")))
+
+    def pull_tangent(
+        self,
+        into: Duals,
+        weight: np.ndarray | None,
+        direction: Direction,
+        weight_change: np.ndarray | None,
+    ) -> None:
+        if weight_change is not None:
+            self._pull(into, weight_change, ((),))
+        if weight is not None:
+            self._pull(into, weight, tuple((slot,) for slot in self._along(direction, "first")))
+
+    def _pull(self, into: Duals, factor: np.ndarray, pieces: tuple[_Filled, ...]) -> None:
+        for variable in self._active:
+            if variable in into and (gradient := self._sum(variable, pieces)) is not None:
+                into[variable] = plus(into[variable], factor * gradient)
+
+    def _contract(self, direction: Direction, pieces: tuple[_Filled, ...]) -> np.ndarray | None:
+        gradients = [(self._sum(v, pieces), direction[v]) for v in self._active if v in direction]
+        products = [gradient @ change for gradient, change in gradients if gradient is not None]
+        return np.array([sum(products)]) if products else None

@@ -1,0 +1,268 @@
+"""Turns a problem's UFL into operators, and carries derivatives through its derived fields."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from invopt.algebra import symbolic
+from invopt.algebra.form_operator import LinearForm, ScalarForm
+from invopt.algebra.linear_map import placement
+from invopt.algebra.operators import Combination, Direction, Duals, Identity, Operator, Variable
+from invopt.algebra.point_operator import PointOperator
+from invopt.algebra.spaces import holds_numbers, mesh_of, number_space
+from invopt.domain.tabulation import Sites
+from invopt.errors import InputError
+from invopt.ranks import total
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from ufl import classes
+from ufl.core.expr import Expr
+
+
+class DerivedField(fem.Function):
+    """A function whose values follow from other functions, and perhaps from the time."""
+
+    def operator(self, graph: "Graph") -> Operator:
+        """The operator that gives this function's array."""
+        raise NotImplementedError
+
+    def rate(self) -> Expr | None:
+        """The derivative with respect to time as a UFL expression, or None if it is zero."""
+        return None
+
+
+class Motion(Protocol):
+    """Restates lowered UFL about a moved mesh on the mesh as it was made."""
+
+    def pulled_back[T: (Expr, ufl.Form)](self, symbolic: T) -> T: ...
+
+
+class Graph:
+    """The variables of one problem, and the derived fields that lie between them.
+
+    A variable is a state, the time, a derived field, or an input that belongs to the user. Derived
+    fields are *timed* if they change from step to step.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        parameters: Sequence[fem.Function],
+        states: Sequence[fem.Function],
+        times: np.ndarray | None,
+        t: fem.Constant | None,
+        motion: Motion | None = None,
+    ) -> None:
+        self.mesh, self.comm, self.times, self.motion = mesh, mesh.comm, times, motion
+        self.stepping = times is not None
+        self.states = [Variable(state, active=True, fast=self.stepping) for state in states]
+        self.clock = None if t is None else Variable(t, fast=True)
+        self.parameters = [Variable(self._on_same_ranks(p), active=True) for p in parameters]
+        self.used: set[Variable] = set()
+        self.fixed: list[tuple[Variable, Operator]] = []
+        self.timed: list[tuple[Variable, Operator]] = []
+        self._inputs = list(self.parameters)
+        known = [*self.parameters, *self.states, *([self.clock] if self.clock else [])]
+        self._variables = {variable.symbol: variable for variable in known}
+        self._bundles: dict[tuple, fem.Function] = {}
+        self._watched: list[Callable[[], Any]] = []
+        self._checksums: list[int] | None = None
+
+    def variable(self, symbol: Expr) -> Variable:
+        if symbol not in self._variables:
+            if not isinstance(symbol, fem.Function | fem.Constant):
+                raise InputError(f"{symbol!r} has no values. Use a fem.Function or fem.Constant.")
+            if isinstance(self._on_same_ranks(symbol), DerivedField):
+                self._derive(symbol, symbol.operator(self))
+            else:
+                self._variables[symbol] = Variable(symbol)
+                self._inputs.append(self._variables[symbol])
+        self.used.add(self._variables[symbol])
+        return self._variables[symbol]
+
+    def form(self, form: ufl.Form) -> LinearForm | ScalarForm:
+        kind = LinearForm if form.arguments() else ScalarForm
+        form = symbolic.with_fixed_quadrature(self._with_numbers_bundled(form))
+        if self.motion is not None:
+            form = symbolic.lowered(self.motion.pulled_back(form))
+        if kind is LinearForm and self.clock is not None:
+            form = self._with_signals_hoisted(form)
+        inputs = [self.variable(symbol) for symbol in symbolic.inputs(form)]
+        return kind(symbolic.with_sides_chosen(form), inputs, stepping=self.stepping)
+
+    def at_points(self, expression: Any, sites: Sites | None) -> Operator:
+        """An expression at sites or, without any, one that is the same everywhere."""
+        expression = as_expression(expression)
+        if sites is None and _is_numbers(expression):
+            return Identity(self.variable(expression))
+        expression = symbolic.lowered(expression)
+        if self.motion is not None:
+            expression = symbolic.lowered(self.motion.pulled_back(expression))
+        return PointOperator(expression, sites, self.variable)
+
+    def holds_state(self, operator: Operator) -> bool:
+        return any(variable in self.states for variable in operator.inputs)
+
+    def watch(self, arrays: Callable[[], Any]) -> None:
+        """Count a change to any of some arrays, such as measured values, as a new problem."""
+        self._watched.append(arrays)
+
+    def refresh(self) -> bool:
+        """Take up what the user has changed, and say whether there was anything. Collective."""
+        checksums = [zlib.crc32(np.ascontiguousarray(a)) for get in self._watched for a in get()]
+        flags = [checksums != self._checksums, *(v.was_overwritten() for v in self._inputs)]
+        changed = total(self.comm, np.array(flags, dtype=int))
+        self._checksums = checksums
+        for variable, count in zip(self._inputs, changed[1:], strict=True):
+            if count:
+                if isinstance(variable.symbol, fem.Function):
+                    variable.symbol.x.scatter_forward()
+                variable.set(variable.storage.copy())
+        for variable, operator in self.fixed:
+            variable.set(operator.value())
+        return bool(changed.any())
+
+    def set_time(self, time: np.ndarray) -> None:
+        if self.clock is not None:
+            self.clock.set(time)
+            for variable, operator in self.timed:
+                variable.set(operator.value())
+
+    def push(self, nodes: list[tuple[Variable, Operator]], direction: Direction) -> None:
+        """Extend a direction to the fixed or the timed fields."""
+        for variable, operator in nodes:
+            if variable.active:
+                direction.put(variable, direction.through(operator))
+
+    def new_duals(self) -> Duals:
+        """An empty sum for every active variable but the states."""
+        derived = (variable for variable, _ in (*self.fixed, *self.timed) if variable.active)
+        return dict.fromkeys([*self.parameters, *derived])
+
+    def _derive(self, function: fem.Function, operator: Operator) -> None:
+        if self.holds_state(operator):
+            raise InputError(f"The field '{function}' cannot be made from the state.")
+        timed = any(variable.fast for variable in operator.inputs)
+        variable = Variable(function, active=operator.active, fast=timed)
+        self._variables[function] = variable
+        (self.timed if timed else self.fixed).append((variable, operator))
+
+    def _on_same_ranks(self, symbol: Expr) -> Expr:
+        if isinstance(symbol, fem.Function) and not _is_numbers(symbol):
+            relation = MPI.Comm.Compare(symbol.function_space.mesh.comm, self.comm)
+            if relation not in (MPI.IDENT, MPI.CONGRUENT):
+                raise InputError(
+                    f"The mesh of '{symbol}' is spread over other ranks than the model's. "
+                    "Make both with the same communicator."
+                )
+        return symbol
+
+    def _with_numbers_bundled(self, form: ufl.Form) -> ufl.Form:
+        """Gather number parameters in one function, so that one form serves them all.
+
+        This also brings over the numbers that were made on another mesh.
+        """
+        domain = form.integrals()[0].ufl_domain()
+        groups: dict[tuple[bool, bool], list[fem.Function]] = {}
+        for symbol in filter(_is_numbers, symbolic.inputs(form)):
+            variable = self.variable(symbol)
+            is_foreign = symbol.function_space.ufl_domain() != domain
+            if variable not in self.states and (variable.active or is_foreign):
+                groups.setdefault((variable.active, variable.fast), []).append(symbol)
+        entries: dict[Expr, Expr] = {}
+        for group in groups.values():
+            if len(group) > 1 or group[0].function_space.ufl_domain() != domain:
+                scalars = iter(self._bundle(domain, group))
+                for symbol in group:
+                    own = np.array([next(scalars) for _ in symbol.x.array], dtype=object)
+                    entries[symbol] = as_expression(own.reshape(symbol.ufl_shape))
+        return symbolic.substituted(form, entries)
+
+    def _bundle(self, domain: ufl.Mesh, group: list[fem.Function]) -> fem.Function:
+        key = (domain, *group)
+        if key not in self._bundles:
+            ends = np.cumsum([symbol.x.array.size for symbol in group]).tolist()
+            parts = [
+                (
+                    Identity(self.variable(s)),
+                    placement(np.arange(end - s.x.array.size, end), ends[-1]),
+                )
+                for s, end in zip(group, ends, strict=True)
+            ]
+            self._bundles[key] = fem.Function(number_space(mesh_of(domain), (ends[-1],)))
+            self._derive(self._bundles[key], Combination(parts))
+        return self._bundles[key]
+
+    def _with_signals_hoisted(self, form: ufl.Form) -> ufl.Form:
+        """Make variables of factors such as sin(t), if the form is then linear in all that moves.
+
+        Their load vectors are then assembled once, and not at every step.
+        """
+        assert self.clock is not None
+        signals = _signals(form, self.clock.symbol)
+        if not signals:
+            return form
+        holder = fem.Function(number_space(self.mesh, (len(signals),)))
+        hoisted = ufl.replace(form, {signal: holder[i] for i, signal in enumerate(signals)})
+        others = [symbol for symbol in symbolic.inputs(hoisted) if symbol is not holder]
+        fast = {holder, *(symbol for symbol in others if self.variable(symbol).fast)}
+        if symbolic.degree(hoisted, fast) > 1:
+            return form
+        self._derive(holder, Combination([(self.at_points(signals, None), None)]))
+        return hoisted
+
+
+def as_expression(value: Any) -> Expr:
+    """A UFL expression from one, from a number, or from nested lists of either."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    try:
+        if isinstance(value, list | tuple):
+            return ufl.as_tensor([as_expression(entry) for entry in value])
+        if isinstance(value, Expr) or np.isfinite(value):
+            return ufl.as_ufl(value)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"Expected a finite number, an array or a UFL expression, but got {value!r}.")
+
+
+def time_derivative(expression: Expr, t: fem.Constant | None) -> Expr:
+    """The rate of an expression of the time, of parameters and of derived fields."""
+    expression = symbolic.lowered(expression)
+    rate = ufl.zero(expression.ufl_shape)
+    for symbol in symbolic.inputs(expression):
+        if symbol is t:
+            time = ufl.variable(t)
+            rate += symbolic.lowered(ufl.diff(symbolic.substituted(expression, {t: time}), time))
+        elif isinstance(symbol, DerivedField) and (change := symbol.rate()) is not None:
+            rate += symbolic.lowered(ufl.derivative(expression, symbol, change))
+    return rate
+
+
+def _is_numbers(symbol: Expr) -> bool:
+    return isinstance(symbol, fem.Function) and holds_numbers(symbol.function_space)
+
+
+def _signals(form: ufl.Form, t: fem.Constant) -> list[Expr]:
+    """The largest scalar parts of a form that hold the time and otherwise only constants."""
+    uniform: dict[Expr, bool] = {}
+    timed: dict[Expr, bool] = {}
+    found: dict[Expr, None] = {}
+
+    def is_signal(node: Expr) -> bool:
+        if isinstance(node, classes.Condition | classes.MultiIndex | classes.Label):
+            return False
+        return uniform[node] and timed[node] and not (node.ufl_shape or node.ufl_free_indices)
+
+    for node in symbolic.nodes(form):
+        operands = node.ufl_operands
+        varies = isinstance(node, classes.FormArgument | classes.GeometricQuantity)
+        uniform[node] = not varies and all(uniform[operand] for operand in operands)
+        timed[node] = node is t or any(timed[operand] for operand in operands)
+        if not is_signal(node):
+            found.update(dict.fromkeys(filter(is_signal, operands)))
+    return list(found)

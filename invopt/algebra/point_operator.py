@@ -1,0 +1,142 @@
+"""A UFL expression at a set of points as an operator."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from invopt.algebra import symbolic
+from invopt.algebra.formula import Atom, Formula, formulas
+from invopt.algebra.linear_map import MatrixMap
+from invopt.algebra.operators import Direction, Duals, Operator, Variable, plus
+from invopt.algebra.spaces import holds_numbers
+from invopt.domain.tabulation import Sites
+from invopt.errors import InputError
+
+import numpy as np
+from dolfinx import fem
+from ufl import classes
+from ufl.core.expr import Expr
+
+
+class PointOperator(Operator):
+    """An expression at points. The output runs over the points, with the components fastest.
+
+    Each atom of the expression is a linear map of one variable, so only the formula that joins
+    the atoms is differentiated. Without sites, the expression must be the same everywhere.
+
+    """
+
+    def __init__(
+        self, expression: Expr, sites: Sites | None, variable_of: Callable[[Expr], Variable]
+    ) -> None:
+        self._formulas, atoms = formulas(expression)
+        self._count = 1 if sites is None else sites.count
+        self._given: dict[Expr, np.ndarray] = {}
+        self._reads: dict[Expr, tuple[Variable, int | MatrixMap]] = {}
+        for symbol, atom in atoms.items():
+            if _is_uniform(atom.terminal):
+                entry = int(np.ravel_multi_index(atom.component, atom.terminal.ufl_shape))
+                self._reads[symbol] = variable_of(atom.terminal), entry
+            elif sites is None:
+                raise InputError(f"{expression} must not vary in space, but holds {atom.terminal}.")
+            elif isinstance(atom.terminal, classes.SpatialCoordinate):
+                self._given[symbol] = _position(sites, atom)
+            else:
+                table = sites.table(atom.terminal.function_space, atom.component, atom.axes)
+                self._reads[symbol] = variable_of(atom.terminal), MatrixMap(table)
+        self.inputs = list(dict.fromkeys(variable for variable, _ in self._reads.values()))
+        self._atoms: dict[Expr, tuple[int, Any]] = {}
+
+    def degree_in(self, variables: Sequence[Variable]) -> float:
+        symbols = {symbol for symbol, (v, _) in self._reads.items() if v in variables}
+        return max(symbolic.degree(formula.expression, symbols) for formula in self._formulas)
+
+    def value(self) -> np.ndarray:
+        return self._stacked([formula(self._atom) for formula in self._formulas])
+
+    def value_at(self, array_of: Callable[[Variable], np.ndarray]) -> np.ndarray:
+        """The value for other arrays than the variables' own. They may be complex."""
+        atoms = {s: _read(read, array_of(variable)) for s, (variable, read) in self._reads.items()}
+        return self._stacked([formula((atoms | self._given).get) for formula in self._formulas])
+
+    def push(self, direction: Direction) -> np.ndarray | None:
+        if not any(variable in direction for variable in self.inputs):
+            return None
+        return self._stacked([self._along(formula, direction) for formula in self._formulas])
+
+    def push_second(self, first: Direction, second: Direction) -> np.ndarray:
+        return self._stacked([self._along(formula, first, second) for formula in self._formulas])
+
+    def pull_tangent(
+        self,
+        into: Duals,
+        weight: np.ndarray | None,
+        direction: Direction,
+        weight_change: np.ndarray | None,
+    ) -> None:
+        width = len(self._formulas)
+        for index, formula in enumerate(self._formulas):
+            for symbol, partial in self._partials(formula, into):
+                share = None
+                if weight_change is not None:
+                    share = weight_change[index::width] * partial(self._atom)
+                if weight is not None:
+                    share = plus(share, weight[index::width] * self._along(partial, direction))
+                if share is not None:
+                    variable, read = self._reads[symbol]
+                    into[variable] = plus(into[variable], _transposed(read, share, variable))
+
+    def _partials(self, formula: Formula, wanted: Any) -> Iterator[tuple[Expr, Formula]]:
+        for symbol in formula.symbols:
+            is_wanted = symbol in self._reads and self._reads[symbol][0] in wanted
+            if is_wanted and (partial := formula.partial(symbol)) is not None:
+                yield symbol, partial
+
+    def _along(self, formula: Formula, *directions: Direction) -> Any:
+        """The derivative of a formula along each of the directions in turn."""
+        if not directions:
+            return formula(self._atom)
+        result = 0.0
+        for symbol, partial in self._partials(formula, directions[0]):
+            variable, read = self._reads[symbol]
+            change = _read(read, directions[0][variable])
+            result = result + self._along(partial, *directions[1:]) * change
+        return result
+
+    def _atom(self, symbol: Expr) -> Any:
+        if symbol in self._given:
+            return self._given[symbol]
+        variable, read = self._reads[symbol]
+        kept = self._atoms.get(symbol)
+        if kept is None or kept[0] != variable.stamp:
+            kept = self._atoms[symbol] = variable.stamp, _read(read, variable.array)
+        return kept[1]
+
+    def _stacked(self, components: list[Any]) -> np.ndarray:
+        result = np.empty((self._count, len(components)), np.result_type(float, *components))
+        for index, component in enumerate(components):
+            result[:, index] = component
+        return result.reshape(-1)
+
+
+def _is_uniform(terminal: Expr) -> bool:
+    if isinstance(terminal, fem.Function):
+        return holds_numbers(terminal.function_space)
+    return isinstance(terminal, classes.Constant)
+
+
+def _position(sites: Sites, atom: Atom) -> np.ndarray:
+    if atom.axes:
+        return np.full(sites.count, float(atom.axes == atom.component))
+    return sites.coordinates[:, atom.component[0]]
+
+
+def _read(read: int | MatrixMap, array: np.ndarray) -> Any:
+    return array[read] if isinstance(read, int) else read.apply(array)
+
+
+def _transposed(read: int | MatrixMap, share: np.ndarray, variable: Variable) -> np.ndarray:
+    if not isinstance(read, int):
+        return read.transpose(share)
+    dual = np.zeros(variable.array.size)
+    dual[read] = share.sum()
+    return dual

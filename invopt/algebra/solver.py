@@ -1,0 +1,201 @@
+"""Solves with a sparse matrix and its transpose, by a method chosen from the matrix itself."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from invopt.algebra.petsc_objects import Options, owned_by, reason_name
+from invopt.algebra.spaces import global_size, owned_size
+from invopt.errors import InputError, SolveError
+from invopt.ranks import anywhere
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+# Unknowns above which multigrid replaces a factorisation, by topological dimension.
+_MULTIGRID_ABOVE = {1: np.inf, 2: 2_000_000, 3: 100_000}
+# PETSc's own Cholesky factorises more slowly than MUMPS, but solves three times as fast.
+_OWN_CHOLESKY_BELOW = {1: np.inf, 2: 300_000, 3: 3_000}
+_KRYLOV_TOLERANCE = 1e-12
+
+_SINGULAR = (
+    "The model's matrix is singular. Check that Dirichlet conditions hold every field in place, "
+    "that no coefficient is zero and, for a nonlinear model, the values that Newton starts from."
+)
+
+
+class LinearSolver:
+    """Solves with one PETSc matrix whose values change while its pattern stays.
+
+    Call `factorise` after each assembly. The symbolic phase is kept. Every method is collective.
+
+    Args:
+        matrix: Its rows are the owned entries of `space`.
+        options: PETSc options, which override the choices made here.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        space: fem.FunctionSpace,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.matrix, self._space, self._comm = matrix, space, space.mesh.comm
+        self.options = Options(options)
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(self.options.prefix)
+        self._solution, self._rhs = matrix.createVecs()
+        self._probe, self._work = matrix.createVecs()
+        self._probe.array[:] = np.random.default_rng(self._comm.rank).uniform(
+            0.5, 1.5, owned_size(space)
+        )
+        owned_by(self, self._comm).extend(
+            [self.options, self._solution, self._rhs, self._probe, self._work, self.ksp]
+        )
+        self._definite: bool | None = None
+        self._trusted = False
+
+    @property
+    def is_direct(self) -> bool:
+        return self.ksp.getType() == "preonly"
+
+    def factorise(self) -> None:
+        if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
+            raise SolveError("The model's matrix holds values that are not finite.")
+        # A matrix that once was unfit for Cholesky keeps LU, and with it the symbolic phase.
+        definite = self._definite is not False and self._looks_definite()
+        if definite != self._definite:
+            self._choose(definite)
+        succeeded = self._set_up()
+        if definite and "pc_type" not in self.options and not (succeeded and self._is_stable()):
+            self._choose(definite=False)
+            succeeded = self._set_up()
+        if not succeeded:
+            self._definite = None  # PETSc does not recover from a failed factorisation
+            raise SolveError(_SINGULAR)
+        if not self._trusted:
+            self._check_regular()
+            self._trusted = True
+
+    def solve(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """The owned entries of the solution, from those of the right-hand side."""
+        self._rhs.array_w[:] = rhs
+        if transposed and not self._definite:
+            self.ksp.solveTranspose(self._rhs, self._solution)
+        else:
+            self.ksp.solve(self._rhs, self._solution)
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            self._fail(reason)
+        return self._solution.array_r.copy()
+
+    def _fail(self, reason: int) -> None:
+        if not np.isfinite(self._rhs.norm()):
+            raise SolveError("The model's residual or its derivative is not finite.")
+        name = reason_name(PETSc.KSP.ConvergedReason, reason)
+        self._definite = None
+        raise SolveError(
+            f"The linear solver stopped with {name}. The model may be "
+            "singular; if not, try petsc_options={'pc_type': 'lu'}."
+        )
+
+    def _looks_definite(self) -> bool:
+        """Whether the matrix is symmetric with a positive diagonal."""
+        self.matrix.mult(self._probe, self._rhs)
+        self.matrix.multTranspose(self._probe, self._solution)
+        self.matrix.getDiagonal(self._work)
+        diagonal = self._work.array_r
+        skew = np.abs(self._rhs.array_r - self._solution.array_r)
+        return not anywhere(self._comm, np.any((diagonal <= 0) | (skew > 1e-13 * diagonal)))
+
+    def _is_stable(self) -> bool:
+        """PETSc's own Cholesky does not pivot, which is safe only while every pivot is positive."""
+        pc = self.ksp.getPC()
+        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "petsc":
+            return True
+        negative, zero, _ = pc.getFactorMatrix().getInertia()
+        return negative + zero == 0
+
+    def _choose(self, definite: bool) -> None:
+        self._definite = definite
+        size, dimension = global_size(self._space), self._space.mesh.topology.dim
+        iterate = definite and size > _MULTIGRID_ABOVE[dimension]
+        default = "gamg" if iterate else "cholesky" if definite else "lu"
+        if iterate and PETSc.Sys.hasExternalPackage("hypre") and self._space.dofmap.bs == 1:
+            default = "hypre"
+        kind = self.options.given.get("pc_type", default)
+        if kind == "cholesky" and not definite and not self.matrix.isTranspose(None, 1e-12):
+            raise InputError("petsc_options ask for Cholesky, but the matrix is not symmetric.")
+        self.ksp.reset()
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, definite or kind == "cholesky")
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, definite or kind == "cholesky")
+        self.ksp.setOperators(self.matrix)
+        pc = self.ksp.getPC()
+        try:
+            pc.setType("none")
+            pc.setType(kind)
+            if kind in ("lu", "cholesky"):
+                self._configure_direct(pc, definite and size < _OWN_CHOLESKY_BELOW[dimension])
+            else:
+                self._configure_iterative(definite)
+            self.ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc refuses the options {self.options.given}: {error}") from error
+
+    def _configure_direct(self, pc: PETSc.PC, prefer_own: bool) -> None:
+        self.ksp.setType("preonly")
+        has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+        if self._comm.size == 1 and (prefer_own or not has_mumps):
+            pc.setFactorSolverType("petsc")
+            pc.setFactorOrdering("nd")
+            pc.setFactorPivot(zeropivot=0.0)  # the default is absolute, so it depends on the units
+        elif has_mumps:
+            pc.setFactorSolverType("mumps")
+            # Pivoting on saddle-point problems needs more room than MUMPS allows for.
+            self.options.set_default("mat_mumps_icntl_14", 100)
+
+    def _configure_iterative(self, definite: bool) -> None:
+        self.ksp.setType("cg" if definite else "gmres")
+        self.ksp.setTolerances(rtol=_KRYLOV_TOLERANCE, atol=0.0, max_it=2000)
+        if (modes := _rigid_motions(self._space, self.matrix)) is not None:
+            self.matrix.setNearNullSpace(modes)
+            modes.destroy()
+
+    def _set_up(self) -> bool:
+        try:
+            self.ksp.setUp()
+        except PETSc.Error as error:
+            if self.options.given:
+                raise InputError(
+                    f"PETSc cannot set up the solver {self.options.given}: {error}"
+                ) from error
+            return False
+        return not anywhere(self._comm, self.ksp.getPC().getFailedReason())
+
+    def _check_regular(self) -> None:
+        """Round-off hides a zero pivot, but then refining a solution changes it as much again."""
+        if not self.is_direct:
+            self._work.set(1.0)
+            self.matrix.mult(self._work, self._rhs)
+            if self._rhs.norm() <= 1e-13 * self.matrix.norm(PETSc.NormType.FROBENIUS):
+                raise SolveError(_SINGULAR)
+            return
+        self.solve(self._probe.array_r)
+        size = self._solution.norm()
+        self.matrix.mult(self._solution, self._work)
+        self.solve(self._probe.array_r - self._work.array_r)
+        if not self._solution.norm() < 1e-3 * size:
+            inexact = " Or petsc_options chose an inexact solver." if self.options.given else ""
+            raise SolveError(_SINGULAR + inexact)
+
+
+def _rigid_motions(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullSpace | None:
+    """What multigrid must keep on its coarse levels, if the unknown is a displacement."""
+    dimension = space.mesh.geometry.dim
+    if dimension == 1 or space.dofmap.bs != dimension:
+        return None
+    coordinates = matrix.createVecRight()
+    nodes = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
+    coordinates.array[:] = nodes.ravel()
+    modes = PETSc.NullSpace().createRigidBody(coordinates)
+    coordinates.destroy()
+    return modes

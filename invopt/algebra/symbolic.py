@@ -1,0 +1,177 @@
+"""Questions about UFL expressions, and the rewriting that makes their derivatives exact."""
+
+import math
+from collections.abc import Callable, Collection, Iterator
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+_LINEAR_NODES = (
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Grad,
+    classes.Restricted,
+    classes.Variable,
+)
+
+
+def nodes(symbolic: Expr | ufl.Form) -> Iterator[Expr]:
+    """Every node of an expression or form, each after its operands."""
+    if isinstance(symbolic, ufl.Form):
+        for integral in symbolic.integrals():
+            yield from unique_post_traversal(integral.integrand())
+    else:
+        yield from unique_post_traversal(symbolic)
+
+
+def inputs(symbolic: Expr | ufl.Form) -> list[Expr]:
+    """The functions and constants that appear, in the same order on every rank."""
+    found = {n for n in nodes(symbolic) if isinstance(n, classes.Coefficient | classes.Constant)}
+    return sorted(found, key=lambda n: (isinstance(n, classes.Constant), n.count()))
+
+
+def lowered[T: (Expr, ufl.Form)](symbolic: T) -> T:
+    """The same thing in index notation, with derivatives carried out down to the functions."""
+    return remove_complex_nodes(expand_derivatives(symbolic))
+
+
+def degree(symbolic: Expr | ufl.Form, variables: Collection[Expr]) -> float:
+    """The polynomial degree of a lowered expression in the variables, or infinity.
+
+    This reads the structure. A vanishing second derivative would not do, since that also holds
+    for abs(u) and for a jump between two constants.
+    """
+    degrees: dict[Expr, float] = {}
+    for node in nodes(symbolic):
+        operands = [degrees[operand] for operand in node.ufl_operands]
+        if not any(operands):
+            degrees[node] = float(node._ufl_is_terminal_ and node in variables)
+        elif isinstance(node, _LINEAR_NODES):
+            degrees[node] = max(operands)
+        elif isinstance(node, classes.Product):
+            degrees[node] = sum(operands)
+        elif isinstance(node, classes.Division) and not operands[1]:
+            degrees[node] = operands[0]
+        elif isinstance(node, classes.Conditional) and not operands[0]:
+            degrees[node] = max(operands)
+        elif isinstance(node, classes.Power) and _is_natural(node.ufl_operands[1]):
+            degrees[node] = operands[0] * float(node.ufl_operands[1])
+        else:
+            degrees[node] = math.inf
+    return max(degrees.values(), default=0.0)
+
+
+def rewritten[T: (Expr, ufl.Form)](symbolic: T, rule: Callable[[Expr], Expr]) -> T:
+    """Apply a rule to every node, after it has been applied to the node's operands."""
+    if isinstance(symbolic, ufl.Form):
+        integrals = (i.reconstruct(rewritten(i.integrand(), rule)) for i in symbolic.integrals())
+        return ufl.Form([i for i in integrals if not isinstance(i.integrand(), classes.Zero)])
+    new: dict[Expr, Expr] = {}
+    for node in unique_post_traversal(symbolic):
+        operands = [new[operand] for operand in node.ufl_operands]
+        same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+        new[node] = rule(node if same else node._ufl_expr_reconstruct_(*operands))
+    return new[symbolic]
+
+
+def substituted[T: (Expr, ufl.Form)](symbolic: T, replacements: dict[Expr, Expr]) -> T:
+    return rewritten(symbolic, lambda node: replacements.get(node, node))
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """The lowered form, with each integral pinned to the rule that FFCx would choose for it.
+
+    UFL estimates a new degree for every derivative, which is then no longer the derivative of the
+    discrete form.
+    """
+    form = lowered(form)
+    groups: dict[tuple, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        key = (integral.integral_type(), integral.subdomain_id(), str(integral.metadata()))
+        groups.setdefault(key, []).append(integral)
+    pinned = []
+    for integrals in groups.values():
+        metadata = _pinned_rule(integrals)
+        pinned += [integral.reconstruct(metadata=metadata) for integral in integrals]
+    return ufl.Form(pinned)
+
+
+def with_sides_chosen(form: ufl.Form) -> ufl.Form:
+    """Restrict what UFL lets stand bare on interior facets, since its derivative may not."""
+
+    def restricted(node: Expr, seen: dict[Expr, Expr]) -> Expr:
+        if node not in seen:
+            if isinstance(node, classes.Coefficient) and node.ufl_element() in ufl.H1:
+                seen[node] = node("+")
+            elif isinstance(node, classes.Restricted) or node._ufl_is_terminal_:
+                seen[node] = node
+            elif isinstance(node, classes.Grad):
+                seen[node] = node  # has two values, so UFL must go on refusing it
+            else:
+                operands = (restricted(operand, seen) for operand in node.ufl_operands)
+                seen[node] = node._ufl_expr_reconstruct_(*operands)
+        return seen[node]
+
+    return ufl.Form(
+        [
+            i.reconstruct(restricted(i.integrand(), {}))
+            if i.integral_type() == "interior_facet"
+            else i
+            for i in form.integrals()
+        ]
+    )
+
+
+def with_branches_apart(form: ufl.Form) -> ufl.Form:
+    """Write a choice between two test functions as a sum, the only way that FFCx takes it."""
+    holds_argument: dict[Expr, bool] = {}
+
+    def holds(node: Expr) -> bool:
+        if node not in holds_argument:
+            holds_argument[node] = isinstance(node, classes.Argument) or any(
+                holds(operand) for operand in node.ufl_operands
+            )
+        return holds_argument[node]
+
+    def apart(node: Expr) -> Expr:
+        if holds(node) and isinstance(node, classes.Conditional):
+            condition, first, second = node.ufl_operands
+            if holds(first) and holds(second):
+                zero = classes.Zero(
+                    node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions
+                )
+                return ufl.conditional(condition, first, zero) + ufl.conditional(
+                    condition, zero, second
+                )
+        return node
+
+    return rewritten(form, apart)
+
+
+def _pinned_rule(integrals: list[ufl.Integral]) -> dict:
+    metadata = dict(integrals[0].metadata())
+    for integral in integrals:
+        for element in extract_elements(integral):
+            if element.has_custom_quadrature:
+                # A derivative may lose the function that carries the rule.
+                points, weights = element.custom_quadrature()
+                rule = {"quadrature_points": points, "quadrature_weights": weights}
+                return {"quadrature_rule": "custom", **rule}
+    if metadata.get("quadrature_degree", -1) < 0:
+        integrand = max(np.max(estimate_total_polynomial_degree(i.integrand())) for i in integrals)
+        scaling = np.max(compute_integrand_scaling_factor(integrals[0])[1])
+        metadata["quadrature_degree"] = int(integrand + scaling)
+    return metadata
+
+
+def _is_natural(exponent: Expr) -> bool:
+    return isinstance(exponent, classes.RealValue) and float(exponent) in range(1, 100)

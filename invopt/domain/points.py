@@ -1,0 +1,121 @@
+"""Finds the cell of each point, on exactly one rank and whatever the partition."""
+
+from dataclasses import dataclass
+
+from invopt.domain.tabulation import Sites
+from invopt.errors import InputError
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+# As fractions of the mesh's size: what counts as round-off, and as a rounded coordinate.
+_ROUND_OFF, _TOLERANCE = 1e-12, 1e-6
+
+
+@dataclass(frozen=True)
+class Located:
+    """`sites` are the points with the indices `owned`. `found` is the same on all ranks."""
+
+    sites: Sites
+    owned: np.ndarray
+    found: np.ndarray
+
+
+def locate(mesh: Mesh, points: np.ndarray, *, nearest: bool = False) -> Located:
+    """Locate points that every rank gives alike. Collective.
+
+    A point that several cells share goes to the one that comes first in the mesh's input. With
+    `nearest`, a point outside the mesh moves to the nearest point of it.
+    """
+    comm = mesh.comm
+    points = _in_three_dimensions(mesh, points)
+    size = _extent(mesh)
+    indices, sites, distances = _candidates(mesh, points, size, nearest)
+    distances[distances < _ROUND_OFF * size] = 0.0
+    chosen = np.arange(len(indices))
+    original = np.asarray(mesh.topology.original_cell_index, dtype=float)
+    for key in (distances, original[sites.cells], np.full(len(indices), float(comm.rank))):
+        best = np.full(len(points), np.inf)
+        np.minimum.at(best, indices[chosen], key[chosen])
+        comm.Allreduce(MPI.IN_PLACE, best, op=MPI.MIN)
+        chosen = chosen[key[chosen] == best[indices[chosen]]]
+    owned, first = np.unique(indices[chosen], return_index=True)
+    return Located(sites[chosen[first]], owned, np.isfinite(best))
+
+
+def _in_three_dimensions(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    if points.shape[1] < mesh.geometry.dim:
+        raise InputError(
+            f"The points have {points.shape[1]} coordinate(s), but the mesh lies in "
+            f"{mesh.geometry.dim} dimensions. Give every coordinate."
+        )
+    padded = np.zeros((len(points), 3))
+    padded[:, : points.shape[1]] = points
+    return padded
+
+
+def _extent(mesh: Mesh) -> float:
+    x = mesh.geometry.x
+    corners = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    return float(np.linalg.norm(corners.sum(axis=0)))
+
+
+def _candidates(
+    mesh: Mesh, points: np.ndarray, size: float, nearest: bool
+) -> tuple[np.ndarray, Sites, np.ndarray]:
+    """Pairs of a point and an owned cell that may take it, with the distance between them."""
+    dimension = mesh.topology.dim
+    cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
+    padding = _TOLERANCE * size
+    if mesh.geometry.cmaps[0].degree > 1:  # a curved cell bulges out of the box of its nodes
+        padding += 0.15 * mesh.h(dimension, cells).max(initial=0.0)
+    tree = geometry.bb_tree(mesh, dimension, padding=padding, entities=cells)
+    hits = geometry.compute_collisions_points(tree, points)
+    indices = np.repeat(np.arange(len(points)), np.diff(hits.offsets))
+    sites, distances = _project(mesh, np.array(hits.array), points[indices])
+    close = distances <= _TOLERANCE * size
+    indices, sites, distances = indices[close], sites[close], distances[close]
+    if not nearest:
+        return indices, sites, distances
+
+    found = np.zeros(len(points), dtype=bool)
+    found[indices] = True
+    mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.LOR)
+    lost = np.flatnonzero(~found & (len(cells) > 0))
+    midpoints = geometry.create_midpoint_tree(mesh, dimension, cells)
+    closest = geometry.compute_closest_entity(tree, midpoints, mesh, points[lost])
+    gaps = np.zeros((len(lost), 3))
+    for gap, point, cell in zip(gaps, points[lost], closest, strict=True):
+        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
+        gap[:] = geometry.compute_distance_gjk(point[None], corners)
+    moved, _ = _project(mesh, closest, points[lost] - gaps)
+    return (
+        np.concatenate([indices, lost]),
+        Sites(mesh, np.append(sites.cells, closest), np.vstack([sites.reference, moved.reference])),
+        np.concatenate([distances, np.linalg.norm(gaps, axis=1)]),
+    )
+
+
+def _project(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[Sites, np.ndarray]:
+    """Invert each cell's map by Newton's method, keeping inside the cell."""
+    corners = basix.geometry(mesh.basix_cell())
+    is_simplex = len(corners) == mesh.topology.dim + 1
+    reference = np.tile(corners.mean(axis=0), (len(cells), 1))
+    moving = np.arange(len(cells))
+    for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 30):
+        sites = Sites(mesh, cells[moving], reference[moving])
+        gap = points[moving, : mesh.geometry.dim] - sites.coordinates
+        step = np.einsum("pri,pi->pr", sites.inverse_jacobian, gap)
+        reference[moving] = np.clip(sites.reference + step, -0.25, 1.25)
+        moving = moving[np.abs(reference[moving] - sites.reference).max(axis=1) > 1e-11]
+    reference = np.clip(reference, 0.0, 1.0)
+    if is_simplex:
+        reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1.0)
+    sites = Sites(mesh, cells, reference)
+    gap = points.copy()
+    gap[:, : mesh.geometry.dim] -= sites.coordinates
+    return sites, np.linalg.norm(gap, axis=1)
