@@ -1,26 +1,17 @@
 """What optimisers, checks and error bars see of a problem: functions of the parameters alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from invopt.algebra.counts import Counts
+from invopt.objectives.observer import Comparison
+from invopt.objectives.terms import Term
 from invopt.parameters.design import Design
 from invopt.parameters.parameter import Parameter
 
 import numpy as np
 from petsc4py import PETSc
-
-
-@dataclass
-class Counts:
-    """The work done so far. A sweep is one solve of the model, over all its steps."""
-
-    forward: int = 0
-    adjoint: int = 0
-    tangent: int = 0
-    second_adjoint: int = 0
-    second_tangent: int = 0
-    linear_solves: int = 0
-    factorisations: int = 0
 
 
 @dataclass(frozen=True)
@@ -44,9 +35,16 @@ class Reduced(Protocol):
 
     design: Design
     counts: Counts
+    terms: Sequence[Term]
+    holds_state: np.ndarray
+    """Marks the terms that depend on the state. The others are regularisers and the like."""
 
     def values(self) -> np.ndarray:
         """The value of each term. Costs one forward sweep, and leaves the state at its end."""
+        ...
+
+    def comparisons(self) -> list[Comparison | None]:
+        """Measured against simulated values, for each term that has rows of data."""
         ...
 
     def gradient(self, weights: np.ndarray, method: str = "adjoint") -> np.ndarray:

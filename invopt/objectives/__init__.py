@@ -1,1 +1,17 @@
 """Misfits, regularisers and other terms of an objective."""
+
+from invopt.objectives.misfits import FieldMisfit, IntegralMisfit, PointMisfit
+from invopt.objectives.regularisers import smoothness, tikhonov, total_variation
+from invopt.objectives.terms import AtTime, Constraint, TimeIntegral
+
+__all__ = [
+    "AtTime",
+    "Constraint",
+    "FieldMisfit",
+    "IntegralMisfit",
+    "PointMisfit",
+    "TimeIntegral",
+    "smoothness",
+    "tikhonov",
+    "total_variation",
+]

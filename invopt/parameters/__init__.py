@@ -1,5 +1,8 @@
 """The unknowns of an inverse problem, and the fields made from them."""
 
+from invopt.algebra.linear_map import LinearMap
+from invopt.parameters.in_time import piecewise_linear
+from invopt.parameters.mapped import MappedField
 from invopt.parameters.parameter import Parameter
 
-__all__ = ["Parameter"]
+__all__ = ["LinearMap", "MappedField", "Parameter", "piecewise_linear"]

@@ -34,7 +34,7 @@ class Design:
         for parameter in self.parameters:
             entries = global_size(parameter.function_space)
             owned = self._owned(parameter, parameter.x.array).size
-            positions.append(self.size + (comm.exscan(owned) or 0) + np.arange(owned))
+            positions.append(self.size + sum(comm.allgather(owned)[: comm.rank]) + np.arange(owned))
             self.slices[parameter.name] = slice(self.local_size, self.local_size + owned)
             self.dense_slices[parameter.name] = slice(self.size, self.size + entries)
             self.local_size += owned

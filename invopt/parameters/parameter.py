@@ -103,7 +103,9 @@ def field_array(
         elif callable(values) and not hasattr(values, "ufl_shape"):
             field.interpolate(values)
             values = field.x.array
-        field.x.array[:] = _checked(what, values, field.ufl_shape, field.x.array.size, finite)
+        # A symmetric tensor stores fewer entries than it has components.
+        shape = field.ufl_shape if space.dofmap.bs == np.prod(field.ufl_shape) else ()
+        field.x.array[:] = _checked(what, values, shape, field.x.array.size, finite)
     field.x.scatter_forward()
     return field.x.array.copy()
 

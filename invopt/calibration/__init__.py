@@ -1,0 +1,1 @@
+"""Fits a plastic material to the files of a test machine."""

@@ -1,0 +1,286 @@
+"""One model's terms as functions of the parameters alone: values, gradients and Hessians."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
+
+from invopt.algebra.compiler import compiled
+from invopt.algebra.counts import Counts
+from invopt.algebra.form_operator import ScalarForm
+from invopt.algebra.operators import Direction, Duals
+from invopt.derivatives.sweeps import Adjoint, Source, Sweeps, Tangent, Trajectory
+from invopt.errors import InputError, SolveError
+from invopt.models.model import Model
+from invopt.models.stepper import Stepper
+from invopt.objectives.observer import Comparison
+from invopt.objectives.terms import Term
+from invopt.parameters.design import Design
+from invopt.parameters.parameter import Parameter
+from invopt.ranks import anywhere, total
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+HESSIAN_METHODS = (
+    "direct-adjoint",
+    "adjoint-direct",
+    "adjoint-adjoint",
+    "direct-direct",
+    "gauss-newton",
+)
+_LARGEST_DENSE = 10_000
+
+
+@dataclass
+class _Point:
+    """What is known at the present values of all inputs."""
+
+    run: Trajectory
+    values: np.ndarray
+    adjoint: tuple[bytes, Adjoint] | None = None
+    gradients: dict[bytes, np.ndarray] = field(default_factory=dict)
+    basis: list[Tangent] | None = None
+
+
+class ReducedModel:
+    """The `Reduced` interface for one model.
+
+    Args:
+        memory: The bytes that each rank may spend on the steps of a run.
+    """
+
+    def __init__(self, model: Model, terms: Sequence[Term], design: Design, memory: float) -> None:
+        self.model, self.terms, self.design, self._memory = model, terms, design, memory
+        self.counts = Counts()
+        self._bind()
+
+    def _bind(self) -> None:
+        self.stepper = stepper = Stepper(self.model, self.design.parameters, self.counts)
+        self.graph = graph = stepper.graph
+        self.observers = [term.observer(graph) for term in self.terms]
+        self.holds_state = np.array([graph.holds_state(o.operator) for o in self.observers])
+        at_start = [v for o in self.observers if o.sampling.seen[0] for v in o.operator.inputs]
+        if any(rate in at_start for rate in graph.states[1:]):
+            stepper.use_rules(self.model.rules(start_rate=True))
+        self.sweeps = Sweeps(stepper, self.observers, self._memory)
+        self._point: _Point | None = None
+        self._regularisers: dict[tuple, fem.Form | None] = {}
+
+    def unused_parameters(self) -> list[str]:
+        return [v.symbol.name for v in self.graph.parameters if v not in self.graph.used]
+
+    def values(self) -> np.ndarray:
+        with self._present() as point:
+            return point.values.copy()
+
+    def comparisons(self) -> list[Comparison | None]:
+        """Measured against simulated values, for each term that has rows of data."""
+        with self._present() as point:
+            pairs = zip(self.observers, point.run.samples, strict=True)
+            return [observer.compare and observer.compare(samples) for observer, samples in pairs]
+
+    def gradient(self, weights: np.ndarray, method: str = "adjoint") -> np.ndarray:
+        if method not in ("adjoint", "direct"):
+            raise InputError(f"A gradient's method is 'adjoint' or 'direct', not {method!r}.")
+        with self._present() as point:
+            if method == "direct":
+                return self.design.from_dense(self._slopes(point, weights, self._basis(point)))
+            if (key := _key(weights)) not in point.gradients:
+                self._adjoint(point, weights)
+            return point.gradients[key].copy()
+
+    def hessian_vector(
+        self, weights: np.ndarray, direction: np.ndarray, *, gauss_newton: bool = False
+    ) -> np.ndarray:
+        with self._present() as point:
+            first = None
+            if not gauss_newton and self._is_curved():
+                first = self._adjoint(point, weights), self._sources(point, weights)
+            tangent = self._tangent(direction, held=True)
+            self.sweeps.tangents(point.run, [tangent], np.flatnonzero(weights).tolist())
+            sources = self._sources(point, weights, tangent, gauss_newton=gauss_newton)
+            self.counts.second_adjoint += bool(weights[self.holds_state].any())
+            return self._collect(self.sweeps.second_adjoint(point.run, tangent, sources, first))
+
+    def hessian(self, weights: np.ndarray, method: str = "direct-adjoint") -> np.ndarray:
+        if method not in HESSIAN_METHODS:
+            raise InputError(f"A Hessian's method is one of {HESSIAN_METHODS}, not {method!r}.")
+        needs_history = method == "direct-adjoint" and self._is_curved()
+        if method.startswith("adjoint") or (needs_history and not self.sweeps.keeps_history):
+            # The two adjoint methods differ in derivation only: they solve the same systems.
+            products = (self.hessian_vector(weights, unit) for unit in self._units())
+            return np.array([self.design.to_dense(product) for product in products]).T
+        with self._present() as point:
+            basis = self._basis(point)
+            if method == "direct-direct":
+                result = self._by_second_tangents(point, weights, basis)
+            else:
+                first = self._adjoint(point, weights) if needs_history else None
+                sources = self._sources(point, weights, None, gauss_newton=method == "gauss-newton")
+                curved = [s for s in sources if s.slopes and s.observer.operator.degree > 1]
+                result = total(
+                    self.graph.comm, self.sweeps.curvature(point.run, basis, curved, first)
+                )
+            return self._finite(result + self._loss_curvature(point, weights, basis))
+
+    def is_quadratic(self, weights: np.ndarray) -> bool:
+        used = (
+            observer for observer, weight in zip(self.observers, weights, strict=True) if weight
+        )
+        at_most_quadratic = (
+            o.operator.degree * o.loss.degree <= 2 for o in used if o.operator.active
+        )
+        return not self._is_curved() and all(at_most_quadratic)
+
+    def regulariser(self, weights: np.ndarray, field: Parameter) -> PETSc.Mat | None:
+        variable, result = self.graph.variable(field), None
+        with self._present():
+            for index in np.flatnonzero(weights * ~self.holds_state):
+                operator = self.observers[index].operator
+                if (
+                    isinstance(operator, ScalarForm)
+                    and (operator, variable) not in self._regularisers
+                ):
+                    form = operator.bilinear(variable)
+                    self._regularisers[operator, variable] = (
+                        None if form.empty() else compiled(form)
+                    )
+                if (form := self._regularisers.get((operator, variable))) is not None:
+                    matrix = petsc.assemble_matrix(form)
+                    matrix.assemble()
+                    matrix.scale(weights[index])
+                    if result is not None:
+                        matrix.axpy(1.0, result)
+                        result.destroy()
+                    result = matrix
+        return result
+
+    @contextmanager
+    def _present(self) -> Iterator[_Point]:
+        """Solve unless nothing has changed, and leave the run's last state loaded afterwards."""
+        if self.stepper.mesh_has_moved():
+            self._bind()
+        if self.graph.refresh() or self.stepper.has_new_guess():
+            self._point = None
+        if self._point is None:
+            self.counts.forward += bool(self.model.states)
+            run = self.sweeps.forward()
+            shares = [o.value(s) for o, s in zip(self.observers, run.samples, strict=True)]
+            values = total(self.graph.comm, np.array(shares, dtype=float))
+            if not np.isfinite(values).all():
+                raise SolveError("The objective is not finite at these values of the parameters.")
+            self._point = _Point(run, values)
+        try:
+            yield self._point
+        finally:
+            self.graph.set_time(self.stepper.times[-1])
+            self.stepper.load(self._point.run.final)
+
+    def _is_curved(self) -> bool:
+        return any(operator.degree > 1 for operator in self.stepper.operators())
+
+    def _sources(
+        self,
+        point: _Point,
+        weights: np.ndarray,
+        tangent: Tangent | None = None,
+        *,
+        gauss_newton: bool = False,
+    ) -> list[Source]:
+        sources = []
+        for index in np.flatnonzero(weights).tolist():
+            observer, samples = self.observers[index], point.run.samples[index]
+            slopes = changes = None
+            is_loss_curved = observer.loss.degree > 1
+            if not (gauss_newton and is_loss_curved) and (
+                not tangent or observer.operator.degree > 1
+            ):
+                slopes = observer.slopes(samples, weights[index])
+            if tangent and is_loss_curved:
+                changes = observer.curvatures(samples, tangent.samples[index], weights[index])
+            sources.append(Source(observer, slopes, changes))
+        return sources
+
+    def _adjoint(self, point: _Point, weights: np.ndarray) -> Adjoint:
+        key = _key(weights)
+        if point.adjoint is None or point.adjoint[0] != key:
+            point.adjoint = None  # frees its history first
+            self.counts.adjoint += bool(weights[self.holds_state].any())
+            adjoint = self.sweeps.adjoint(point.run, self._sources(point, weights))
+            point.gradients[key] = self._collect(adjoint.duals)
+            point.adjoint = key, adjoint
+        return point.adjoint[1]
+
+    def _collect(self, duals: Duals) -> np.ndarray:
+        sums = ((duals[variable], variable.array) for variable in self.graph.parameters)
+        return self._finite(self.design.collect(0 * like if s is None else s for s, like in sums))
+
+    def _finite(self, derivative: np.ndarray) -> np.ndarray:
+        if anywhere(self.graph.comm, not np.isfinite(derivative).all()):
+            raise SolveError(
+                "A derivative is not finite at these values of the parameters. Look for a square "
+                "root, a logarithm or a power of something that is zero."
+            )
+        return derivative
+
+    def _tangent(self, vector: np.ndarray, *, held: bool = False) -> Tangent:
+        seeds = zip(self.graph.parameters, self.design.split(vector), strict=True)
+        direction = Direction(seeds, held=held and self.graph.stepping)
+        self.graph.push(self.graph.fixed, direction)
+        return Tangent(direction)
+
+    def _units(self) -> Iterator[np.ndarray]:
+        if self.design.size > _LARGEST_DENSE:
+            raise InputError(
+                f"This takes one sweep for each of {self.design.size} unknowns, and the limit is "
+                f"{_LARGEST_DENSE}. Use the adjoint gradient and hessian_vector instead."
+            )
+        return (1.0 * (self.design.dense_positions == i) for i in range(self.design.size))
+
+    def _basis(self, point: _Point) -> list[Tangent]:
+        """The tangents along every entry of the design."""
+        if point.basis is None:
+            basis = [self._tangent(unit) for unit in self._units()]
+            self.sweeps.tangents(point.run, basis, range(len(self.observers)))
+            point.basis = basis
+        return point.basis
+
+    def _slopes(self, point: _Point, weights: np.ndarray, tangents: list[Tangent]) -> np.ndarray:
+        """The derivative of the weighted terms along each tangent."""
+        shares = np.zeros(len(tangents))
+        for index in np.flatnonzero(weights).tolist():
+            slopes = self.observers[index].slopes(point.run.samples[index], weights[index])
+            for block in range(len(point.run.samples[index])):
+                shares += [tangent.samples[index][block] @ slopes(block) for tangent in tangents]
+        return self._finite(total(self.graph.comm, shares))
+
+    def _loss_curvature(
+        self, point: _Point, weights: np.ndarray, basis: list[Tangent]
+    ) -> np.ndarray:
+        shares = np.zeros((len(basis), len(basis)))
+        for index in np.flatnonzero(weights).tolist():
+            loss = self.observers[index].loss
+            for block, samples in enumerate(point.run.samples[index] if loss.degree > 1 else ()):
+                changes = np.array([tangent.samples[index][block] for tangent in basis])
+                curved = np.array([loss.curvature(block, samples, change) for change in changes])
+                shares += weights[index] * (changes @ curved.T)
+        return total(self.graph.comm, shares)
+
+    def _by_second_tangents(
+        self, point: _Point, weights: np.ndarray, basis: list[Tangent]
+    ) -> np.ndarray:
+        seconds = []
+        for first, second in combinations_with_replacement(basis, 2):
+            seconds.append(Tangent(Direction(pair=(first.direction, second.direction))))
+            self.graph.push(self.graph.fixed, seconds[-1].direction)
+        self.sweeps.tangents(point.run, [*basis, *seconds], np.flatnonzero(weights).tolist())
+        upper = np.zeros((len(basis), len(basis)))
+        upper[np.triu_indices(len(basis))] = self._slopes(point, weights, seconds)
+        return upper + np.triu(upper, 1).T
+
+
+def _key(weights: np.ndarray) -> bytes:
+    return np.asarray(weights, dtype=float).tobytes()

@@ -1,0 +1,117 @@
+"""What acts on a model besides its residual form: prescribed values and point loads."""
+
+from typing import Any
+
+from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.linear_map import MatrixMap
+from invopt.algebra.nodal import with_shape
+from invopt.algebra.operators import Operator
+from invopt.domain.points import Located, locate
+from invopt.errors import InputError
+from invopt.ranks import anywhere, failing_together
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+
+class Dirichlet:
+    """Prescribes the state at the nodes of some facets. Where two share a node, the later wins.
+
+    Args:
+        V: The state's space, or a subspace of it such as `V.sub(0)`.
+        value: A number (for every component), an array, or a UFL expression of position, time and
+            parameters.
+        facets: The facets' indices in the mesh, such as `domain.boundary("left")`.
+        dim: The dimension of those entities, if they are not facets. 0 pins vertices.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, value: Any, facets: ArrayLike, *, dim: int | None = None
+    ) -> None:
+        _check_space(V, "Dirichlet")
+        self.space = V
+        self.value = with_shape(V.value_shape, value, "The Dirichlet value")
+        topology, comm = V.mesh.topology, V.mesh.comm
+        dim = topology.dim - 1 if dim is None else dim
+        topology.create_connectivity(dim, topology.dim)
+        entities = topology.index_map(dim)
+        with failing_together(comm):
+            indices = np.ravel(facets)
+            if indices.size and indices.dtype.kind not in "iu":
+                raise InputError(
+                    f"Dirichlet needs the indices of facets, but got {facets!r}. "
+                    'Use domain.boundary("name") or dolfinx.mesh.locate_entities_boundary.'
+                )
+            if np.any((indices < 0) | (indices >= entities.size_local + entities.num_ghosts)):
+                raise InputError("The facets of a Dirichlet condition are not those of its mesh.")
+        nodes = fem.locate_dofs_topological(V, dim, indices.astype(np.int32))
+        self.dofs = (V.dofmap.bs * nodes[:, None] + np.arange(V.dofmap.bs)).ravel()
+        if not anywhere(comm, self.dofs.size):
+            raise InputError(
+                "A Dirichlet condition holds no node: it has no facets, or its space is "
+                "discontinuous and needs a weak condition."
+            )
+
+
+class PointLoads:
+    """Subtracts the sum of `strengths[j] * v(points[j])` from the residual.
+
+    Args:
+        V: The state's space, or a subspace of it.
+        points: One row of coordinates for each load. They need not be nodes.
+        strengths: One entry for each point, with the shape of `V`: an array, a parameter, or
+            UFL expressions of time and parameters.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, points: ArrayLike, strengths: Any) -> None:
+        _check_space(V, "PointLoads")
+        self.space = V
+        self.points = as_points(points, V.mesh.geometry.dim)
+        self.strengths = as_expression(strengths)
+        shape, given = (len(self.points), *V.value_shape), self.strengths.ufl_shape
+        if given != shape and not (len(self.points) == 1 and given == shape[1:]):
+            raise InputError(
+                f"The strengths of {len(self.points)} point load(s) need the shape {shape}, "
+                f"but have {given}."
+            )
+        self._locate()
+
+    def part(self, graph: Graph) -> tuple[Operator, MatrixMap]:
+        """The strengths, and the map from them to the residual."""
+        located = self._locate()
+        components = list(np.ndindex(*self.space.value_shape))
+        tables = [located.sites.table(self.space, component) for component in components]
+        rows = np.concatenate([len(components) * located.owned + i for i in range(len(tables))])
+        stacked = sparse.vstack(tables).tocoo()
+        shape = (stacked.shape[1], len(components) * len(self.points))
+        matrix = sparse.csc_array((-stacked.data, (stacked.col, rows[stacked.row])), shape)
+        return graph.at_points(self.strengths, None), MatrixMap(matrix)
+
+    def _locate(self) -> Located:
+        located = locate(self.space.mesh, self.points)
+        if not located.found.all():
+            point = self.points[np.argmin(located.found)]
+            raise InputError(f"The point load at {tuple(point.tolist())} lies outside the mesh.")
+        return located
+
+
+def as_points(points: ArrayLike, dimension: int) -> np.ndarray:
+    """One row for each point. A flat list is one point, except on a line."""
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Points must be rows of coordinates, but got {points!r}.") from error
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if dimension == 1 else (1, -1))
+    if array.ndim > 2 or not array.size or array.shape[1] > 3 or not np.isfinite(array).all():
+        raise InputError(f"Points must be rows of 1 to 3 finite coordinates, but got {points!r}.")
+    return array
+
+
+def _check_space(space: object, user: str) -> None:
+    if not isinstance(space, fem.FunctionSpace):
+        raise InputError(
+            f"The first argument of {user} is a function space, but got a {type(space).__name__}."
+        )

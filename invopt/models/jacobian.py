@@ -1,0 +1,111 @@
+"""The matrix of a step, assembled and factorised only when it has changed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from invopt.algebra import symbolic
+from invopt.algebra.compiler import compiled
+from invopt.algebra.counts import Counts
+from invopt.algebra.form_operator import LinearForm
+from invopt.algebra.operators import Variable, stamps
+from invopt.algebra.petsc_objects import owned_by
+from invopt.algebra.solver import LinearSolver
+from invopt.algebra.spaces import Ghosts
+from invopt.errors import InputError, SolveError
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+
+class Jacobian:
+    """The matrix A = sum of gain[i] dR/dy_i, on the entries that no Dirichlet condition holds.
+
+    Args:
+        states: The y_i, with None for those whose gain is always zero.
+        held: The entries that Dirichlet conditions hold. Solutions are zero there.
+    """
+
+    def __init__(
+        self,
+        residual: LinearForm,
+        states: Sequence[Variable | None],
+        held: np.ndarray,
+        options: Mapping[str, Any],
+        counts: Counts,
+    ) -> None:
+        self.space = residual.form.arguments()[0].ufl_function_space()
+        self._gain = fem.Constant(self.space.mesh, np.ones(len(states)))
+        form = _weighted_derivative(residual, states, self._gain)
+        read = symbolic.inputs(form)
+        self._variables = [variable for variable in residual.inputs if variable.symbol in read]
+        self._form = compiled(form)
+        self.ghosts = Ghosts(self.space)
+        self.held = held[held < self.ghosts.owned]
+        self.matrix = petsc.create_matrix(self._form)
+        owned_by(self, self.space.mesh.comm).append(self.matrix)
+        self.solver = LinearSolver(self.matrix, self.space, options)
+        self._counts = counts
+        self._key: tuple | None = None
+        self._options_checked = False
+
+    def update(self, gain: tuple[float, ...]) -> None:
+        """Bring the factorisation up to the variables' present values."""
+        key = (gain, stamps(self._variables))
+        if key != self._key:
+            self._key = None
+            self._gain.value[:] = gain
+            self.matrix.zeroEntries()
+            self.assemble()
+            rows = self.matrix.getOwnershipRange()[0] + self.held.astype(PETSc.IntType)
+            self.matrix.zeroRowsColumns(rows, 1.0)
+            self._counts.factorisations += 1
+            self.solver.factorise()
+            self._key = key
+
+    def assemble(self) -> None:
+        petsc.assemble_matrix(self.matrix, self._form)
+        self.matrix.assemble()
+
+    def free_part(self, dual: np.ndarray) -> np.ndarray:
+        """The owned entries of a residual, with zero on the held ones."""
+        owned = self.ghosts.collect(dual).copy()
+        owned[self.held] = 0.0
+        return owned
+
+    def solve_owned(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        self._counts.linear_solves += 1
+        try:
+            solution = self.solver.solve(rhs, transposed=transposed)
+        except SolveError:
+            self._key = None
+            raise
+        if not self._options_checked:
+            self.solver.options.check_used()
+            self._options_checked = True
+        solution[self.held] = 0.0
+        return solution
+
+    def cancel(self, dual: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """The primal array x with A x + dual = 0."""
+        return self.ghosts.spread(-self.solve_owned(self.free_part(dual), transposed=transposed))
+
+
+def _weighted_derivative(
+    residual: LinearForm, states: Sequence[Variable | None], gain: fem.Constant
+) -> ufl.Form:
+    solved = [(index, state) for index, state in enumerate(states) if state is not None]
+    integrals = [
+        integral.reconstruct(gain[index] * integral.integrand()) if len(solved) > 1 else integral
+        for index, state in solved
+        for integral in residual.bilinear(state).integrals()
+    ]
+    if not integrals:
+        names = " or ".join(f"'{state.symbol.name}'" for _, state in solved)
+        raise InputError(
+            f"The model must solve for its highest time derivative ({names}), but the residual "
+            "does not depend on it. Use a model of lower order, such as LoadSteps."
+        )
+    return ufl.Form(integrals)

@@ -1,0 +1,132 @@
+"""What every model declares: a residual, its conditions, and a rule for each step."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from invopt.algebra import symbolic
+from invopt.algebra.counts import Counts
+from invopt.algebra.graph import Motion
+from invopt.algebra.nodal import Assignment
+from invopt.errors import InputError
+from invopt.models.conditions import Dirichlet, PointLoads
+from invopt.models.stepper import Rule, Stepper
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+
+@dataclass(eq=False)
+class Model:
+    """A residual R(y, p, t) in the functions y, which one rule per step ties together.
+
+    Subclasses say what the rules and the starting values are. All else is derived.
+    """
+
+    mesh: Mesh
+    residual: ufl.Form | None = None
+    states: tuple[fem.Function, ...] = ()
+    bcs: Sequence[Dirichlet] = ()
+    loads: Sequence[PointLoads] = ()
+    petsc_options: Mapping[str, Any] | None = None
+    times: np.ndarray | None = None
+    t: fem.Constant | None = None
+    shape: Motion | None = None
+
+    def __post_init__(self) -> None:
+        self._stepper: Stepper | None = None
+        if self.residual is not None:
+            _check_residual(self.residual, self.states)
+            self.bcs = _on_space(self.bcs, Dirichlet, "bcs", self.states[0])
+            self.loads = _on_space(self.loads, PointLoads, "loads", self.states[0])
+
+    def rules(self, *, start_rate: bool = False) -> list[Rule]:
+        """One rule for each step. `start_rate` says that the rate is read at the first time."""
+        return [Rule()]
+
+    def initial_values(self) -> list[list[Assignment]]:
+        """The assignments that give the first few of the states before the first step."""
+        return []
+
+    def solve(self) -> None:
+        """Solve at the parameters' present values, and leave the last state in the functions."""
+        for _ in self.steps():
+            pass
+
+    def steps(self) -> Iterator[float]:
+        """Solve step by step. Yields each time while the functions hold the state at it."""
+        if self._stepper is None or self._stepper.mesh_has_moved():
+            self._stepper = None
+            self._stepper = Stepper(copy.copy(self), (), Counts())  # a copy makes no cycle
+        self._stepper.graph.refresh()
+        state = None
+        for step in range(self._stepper.count):
+            state = self._stepper.advance(step, state)
+            yield 0.0 if self.times is None else float(self.times[step])
+
+    def reaction(self, condition: Dirichlet) -> ufl.Form:
+        """The total force or flux that a Dirichlet condition on one component applies, as a form.
+
+        It is the sum of the residual over the condition's nodes, so it balances exactly.
+        """
+        if self.residual is None or condition not in self.bcs or condition.value.ufl_shape:
+            raise InputError(
+                "A reaction belongs to one of the model's Dirichlet conditions on a single "
+                "component, such as Dirichlet(V.sub(1), ...)."
+            )
+        indicator = fem.Function(self.states[0].function_space)
+        indicator.x.array[condition.dofs] = 1.0
+        residual = symbolic.with_fixed_quadrature(self.residual)
+        return symbolic.substituted(residual, {residual.arguments()[0]: indicator})
+
+
+def mesh_of_state(u: object) -> Mesh:
+    if not isinstance(u, fem.Function):
+        raise InputError(
+            f"The state must be a dolfinx.fem.Function, but is a {type(u).__name__}. Write the "
+            "residual with a Function where a linear problem would have a TrialFunction."
+        )
+    return u.function_space.mesh
+
+
+def _check_residual(residual: object, states: Sequence[fem.Function]) -> None:
+    if not isinstance(residual, ufl.Form):
+        raise InputError(
+            f"The residual must be a UFL form, but is a {type(residual).__name__}. Write it as "
+            "one expression that vanishes, multiplied by a measure such as dx."
+        )
+    space = states[0].function_space
+    for state in states:
+        mesh_of_state(state)
+        if state.function_space != space or sum(state is other for other in states) > 1:
+            raise InputError("The state and its rates must be distinct functions on one space.")
+    for integral in residual.integrals():
+        arguments = ufl.Form([integral]).arguments()
+        if len(arguments) != 1 or arguments[0].ufl_function_space() != space:
+            raise InputError(
+                "Every term of the residual must hold one TestFunction of the state's space, and "
+                f"no TrialFunction. This one does not: {integral.integrand()}"
+            )
+    if not set(states) & set(residual.coefficients()):
+        raise InputError(f"The residual does not hold the state '{states[0].name}'.")
+
+
+def _on_space[T: (Dirichlet, PointLoads)](
+    items: Any, kind: type[T], argument: str, state: fem.Function
+) -> tuple[T, ...]:
+    listed = tuple(items) if isinstance(items, Sequence) else (items,)
+    for item in listed:
+        if not isinstance(item, kind):
+            raise InputError(
+                f"`{argument}` takes a list of invopt.{kind.__name__}, but holds a "
+                f"{type(item).__name__}."
+            )
+        if not state.function_space.contains(item.space):
+            raise InputError(
+                f"A {kind.__name__} must be on the state's own space V, or on a subspace V.sub(i) "
+                "that is not collapsed."
+            )
+    return listed

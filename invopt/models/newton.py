@@ -1,0 +1,204 @@
+"""Solves a nonlinear step with PETSc's SNES, to round-off and whatever the units."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from invopt.algebra.petsc_objects import Options, owned_by, reason_name
+from invopt.errors import InputError, SolveError
+from invopt.models.jacobian import Jacobian
+from invopt.ranks import anywhere
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+from petsc4py import PETSc
+
+# Sizes of a correction relative to the solution. One that is negligible is still applied, which
+# leaves an error at round-off. One that is small and has stopped shrinking is round-off itself.
+_NEGLIGIBLE, _SMALL = 1e-11, 1e-6
+_Reason = PETSc.SNES.ConvergedReason
+
+
+class Newton:
+    """Finds the root of a residual, first with a line search and then with full steps.
+
+    Convergence is judged on the correction that is left, field by field, because a residual has
+    units. Tolerances among the user's options replace that test with PETSc's.
+    """
+
+    def __init__(self, jacobian: Jacobian, options: Mapping[str, Any]) -> None:
+        self._jacobian = jacobian
+        self._options = Options(options)
+        self._fields = _fields(jacobian.space, jacobian.ghosts.owned)
+        self._own_test = not any(f"snes_{kind}tol" in self._options for kind in "ars")
+        self._own_steps = not {"snes_type", "snes_linesearch_type"} & set(self._options.given)
+        self._unknown, residual = jacobian.matrix.createVecs()
+        self._snes = snes = PETSc.SNES().create(jacobian.matrix.comm)
+        owned_by(self, jacobian.space.mesh.comm).extend(
+            [self._options, self._unknown, residual, snes]
+        )
+        # The callbacks go through this, so that PETSc keeps no reference to its owner.
+        self._current = current = _Current()
+        snes.setOptionsPrefix(self._options.prefix)
+        snes.setFunction(lambda _, x, out: current.attempt.residual(x, out), residual)
+        snes.setJacobian(lambda _, x, *__: current.attempt.linearise(x), jacobian.matrix)
+        snes.getKSP().setType("preonly")
+        snes.getKSP().getPC().setType("python")
+        snes.getKSP().getPC().setPythonContext(current)
+        snes.setTolerances(stol=_SMALL if self._own_test else None, max_it=50)
+        if self._own_test:
+            snes.setConvergenceTest(lambda snes, count, _: current.attempt.judge(snes, count))
+        try:
+            snes.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc refuses the options {self._options.given}: {error}") from error
+        self._options.check_used()
+        self.iterations = 0
+
+    def solve(
+        self,
+        load: Callable[[np.ndarray], None],
+        residual: Callable[[], np.ndarray],
+        gain: tuple[float, ...],
+        guess: np.ndarray,
+        magnitude: np.ndarray,
+    ) -> np.ndarray:
+        """The root as a primal array.
+
+        Args:
+            load: Makes a primal array the unknown's present value.
+            residual: The dual residual at the present value.
+            magnitude: What else the corrections may be compared with, entry by entry.
+        """
+        owned = self._jacobian.ghosts.owned
+        attempt = _Attempt(self._jacobian, self._fields, load, residual, gain, magnitude[:owned])
+        attempt.own_test = self._own_test
+        self._current.attempt = attempt
+        try:
+            for search, restart in (("bt", True), ("basic", False), ("basic", True)):
+                if self._own_steps:
+                    self._snes.getLineSearch().setType(search)
+                if restart:
+                    self._unknown.array_w[:] = guess[:owned]
+                attempt.begin()
+                self._snes.solve(None, self._unknown)
+                self.iterations += self._snes.getIterationNumber()
+                reason = self._snes.getConvergedReason()
+                if not self._own_test and reason > 0 and attempt.failure is None:
+                    attempt.root = self._unknown.array_r.copy()
+                if attempt.root is not None:
+                    return self._jacobian.ghosts.spread(attempt.root)
+                if not self._own_steps and reason < 0:
+                    break
+        finally:
+            del self._current.attempt
+        raise attempt.failure or SolveError(
+            f"Newton's method did not solve the model ({reason_name(_Reason, reason)} after "
+            f"{self._snes.getIterationNumber()} iterations). Start from a better state, take "
+            "smaller steps, or bound the parameters."
+        )
+
+
+class _Attempt:
+    """The callbacks of one solve. They note a failure, since PETSc cannot unwind an exception."""
+
+    own_test = True
+
+    def __init__(
+        self,
+        jacobian: Jacobian,
+        fields: list[Any],
+        load: Callable[[np.ndarray], None],
+        residual: Callable[[], np.ndarray],
+        gain: tuple[float, ...],
+        magnitude: np.ndarray,
+    ) -> None:
+        self._jacobian, self._fields, self._gain = jacobian, fields, gain
+        self._load, self._residual, self._magnitude = load, residual, magnitude
+        self._comm = jacobian.space.mesh.comm
+        self._point: np.ndarray | None = None
+
+    def begin(self) -> None:
+        self.root: np.ndarray | None = None
+        self.failure: Exception | None = None
+        self._step = np.full(len(self._fields), np.inf)
+        self._stalled = np.zeros(len(self._fields), dtype=bool)
+
+    def residual(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._move_to(x)
+        out.array_w[:] = self._jacobian.free_part(self._residual())
+
+    def linearise(self, x: PETSc.Vec) -> None:
+        self._move_to(x)
+        try:
+            self._jacobian.update(self._gain)
+        except (SolveError, InputError) as failure:
+            self.failure = failure
+
+    def precondition(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+        step = self._correction(rhs)
+        if step is None:
+            out.set(np.nan)
+            return
+        out.array_w[:] = step
+        if self.own_test:
+            self._step = self._accept_if_negligible(step)
+            if self.root is not None:
+                out.set(0.0)  # a line search could only fail in the round-off
+
+    def judge(self, snes: PETSc.SNES, count: int) -> int:
+        if self.root is None and snes.getFunctionNorm() == 0:
+            self.root = snes.getSolution().array_r.copy()
+        # With a factorisation at hand, one more solve tells the error and saves an assembly.
+        if self.root is None and count and self._jacobian.solver.is_direct:
+            self._move_to(snes.getSolution())
+            if (correction := self._correction(snes.getFunction()[0])) is not None:
+                self._accept_if_negligible(correction)
+        if self.root is not None:
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        return _Reason.DIVERGED_MAX_IT if count >= snes.max_it else _Reason.ITERATING
+
+    def _correction(self, residual: PETSc.Vec) -> np.ndarray | None:
+        if self.failure is None:
+            try:
+                return self._jacobian.solve_owned(residual.array_r)
+            except (SolveError, InputError) as failure:
+                self.failure = failure
+        return None
+
+    def _accept_if_negligible(self, correction: np.ndarray) -> np.ndarray:
+        assert self._point is not None
+        both = np.array([np.abs(correction), np.maximum(np.abs(self._point), self._magnitude)])
+        both[0, np.isnan(both[0])] = np.inf
+        largest = np.array([both[:, field].max(axis=1, initial=0.0) for field in self._fields])
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        size, scale = largest.T
+        is_small = size.max() <= _SMALL * scale.max()
+        self._stalled = is_small & (self._stalled | (size >= 0.9 * self._step))
+        if np.all(self._stalled | (size <= _NEGLIGIBLE * scale)):
+            self.root = self._point - correction
+        return size
+
+    def _move_to(self, x: PETSc.Vec) -> None:
+        values = x.array_r
+        if self._point is None or anywhere(self._comm, not np.array_equal(values, self._point)):
+            self._point = values.copy()
+            self._load(self._jacobian.ghosts.spread(self._point))
+
+
+class _Current:
+    """The solve under way, and SNES's preconditioner."""
+
+    attempt: _Attempt
+
+    def apply(self, _: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.attempt.precondition(rhs, out)
+
+
+def _fields(space: fem.FunctionSpace, owned: int) -> list[Any]:
+    """The owned entries of each field of a mixed space, which may have units of their own."""
+    if not space.ufl_element().is_mixed:
+        return [slice(None)]
+    entries = (np.unique(space.sub(i).dofmap.list) for i in range(space.num_sub_spaces))
+    return [field[field < owned] for field in entries]

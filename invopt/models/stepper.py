@@ -1,0 +1,261 @@
+"""Takes a model from one step to the next, by the one recursion that serves every model:
+
+y_n = B y_(n-1) + c z_n        R(y_n, p, t_n) = 0
+"""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from invopt.algebra.counts import Counts
+from invopt.algebra.form_operator import LinearForm
+from invopt.algebra.graph import Graph, time_derivative
+from invopt.algebra.nodal import Assignment, nodal_operator
+from invopt.algebra.operators import Combination, Direction, Operator, plus
+from invopt.errors import InputError, SolveError
+from invopt.models.jacobian import Jacobian
+from invopt.models.newton import Newton
+from invopt.ranks import anywhere
+
+import numpy as np
+from dolfinx import fem
+
+if TYPE_CHECKING:
+    from invopt.models.model import Model
+
+type State = list[np.ndarray | None]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The scalars of one step.
+
+    Attributes:
+        carry: The entries of B, as (row, column, value).
+        gain: c, or None if the step solves nothing.
+        solved: The state that equals z.
+        prescribed: The state that Dirichlet conditions set, by that time derivative of their value.
+    """
+
+    carry: tuple[tuple[int, int, float], ...] = ()
+    gain: tuple[float, ...] | None = None
+    solved: int = 0
+    prescribed: int = 0
+
+    def carried(self, previous: State, *, transposed: bool = False) -> State:
+        """B y, or B' y."""
+        result: State = [None] * len(previous)
+        for row, column, value in self.carry:
+            target, source = (column, row) if transposed else (row, column)
+            result[target] = plus(result[target], scaled(value, previous[source]))
+        return result
+
+    def completed(self, base: State, unknown: np.ndarray | None) -> State:
+        """base + c z."""
+        if self.gain is None:
+            return base
+        return [plus(y, scaled(c, unknown)) for y, c in zip(base, self.gain, strict=True)]
+
+
+def scaled(factor: float, array: np.ndarray | None) -> np.ndarray | None:
+    if array is None or factor == 0:
+        return None
+    return array if factor == 1 else factor * array
+
+
+class Stepper:
+    """A model's operators and solvers, for one choice of the parameters to differentiate."""
+
+    def __init__(self, model: "Model", parameters: Sequence[fem.Function], counts: Counts) -> None:
+        self.model, self.counts = model, counts
+        self.graph = Graph(model.mesh, parameters, model.states, model.times, model.t, model.shape)
+        self.times = [np.array([time]) for time in ([0.0] if model.times is None else model.times)]
+        self.count = len(self.times)
+        self.held = np.unique(np.concatenate([np.zeros(0, int), *(bc.dofs for bc in model.bcs)]))
+        self.zero = np.zeros(model.states[0].x.array.size if model.states else 0)
+        self.initial = [
+            self._nodal(values, "An initial value") for values in model.initial_values()
+        ]
+        self.boundary: dict[int, Operator] = {}
+        self.residual: Operator
+        if model.residual is not None:
+            form = self.graph.form(model.residual)
+            assert isinstance(form, LinearForm)
+            self.form = self.residual = form
+            if loads := [load.part(self.graph) for load in model.loads]:
+                self.residual = Combination([(form, None), *loads])
+        self._geometry = zlib.crc32(model.mesh.geometry.x)
+        self._systems: dict[tuple[bool, ...], tuple[Jacobian, Newton | None]] = {}
+        self._first_guess: np.ndarray | None = None
+        self.use_rules(model.rules())
+
+    def use_rules(self, rules: list[Rule]) -> None:
+        self.rules = rules
+        distinct = dict.fromkeys(rules)
+        # The other states follow from these, so a history need not hold them.
+        self.kept = {column for rule in distinct for _, column, _ in rule.carry}
+        self.kept |= {rule.solved for rule in distinct if rule.gain}
+        for order in sorted({rule.prescribed for rule in distinct if rule.gain}):
+            if self.model.bcs and order not in self.boundary:
+                values = [bc.value for bc in self.model.bcs]
+                for _ in range(order):
+                    values = [time_derivative(value, self.model.t) for value in values]
+                pairs = zip(self.model.bcs, values, strict=True)
+                assignments = [Assignment(bc.space, value, bc.dofs) for bc, value in pairs]
+                self.boundary[order] = self._nodal(assignments, "A Dirichlet value")
+        self.boundary_is_active = any(operator.active for operator in self.boundary.values())
+
+    def operators(self) -> list[Operator]:
+        """All that lies between the parameters and the state."""
+        derived = [operator for _, operator in (*self.graph.fixed, *self.graph.timed)]
+        residual = [self.residual] if self.model.states else []
+        return [*derived, *self.initial, *self.boundary.values(), *residual]
+
+    def mesh_has_moved(self) -> bool:
+        return anywhere(self.graph.comm, zlib.crc32(self.model.mesh.geometry.x) != self._geometry)
+
+    def has_new_guess(self) -> bool:
+        """Whether someone wrote to the state of a model whose solution may depend on it."""
+        if self._first_guess is None:
+            return False
+        return anywhere(self.graph.comm, self.graph.states[0].was_overwritten())
+
+    def advance(self, step: int, previous: State | None) -> State:
+        """Solve one step, and leave its state loaded."""
+        rule = self.rules[step]
+        self.graph.set_time(self.times[step])
+        if previous is None:
+            previous = self.padded([operator.value() for operator in self.initial])
+        base = rule.carried(previous)
+        try:
+            unknown = None if rule.gain is None else self._solve(rule, base, previous[rule.solved])
+        except SolveError as error:
+            if self.graph.stepping:
+                raise SolveError(f"At step {step} (t = {self.times[step][0]:g}): {error}") from None
+            raise
+        state = rule.completed(base, unknown)
+        self.load(state)
+        return state
+
+    def padded(self, first: Sequence[np.ndarray | None]) -> State:
+        return [*first, *[None] * (len(self.graph.states) - len(first))]
+
+    def load(self, state: State) -> None:
+        for variable, array in zip(self.graph.states, state, strict=True):
+            variable.set(self.zero if array is None else array)
+
+    def reduced(self, step: int, state: State) -> State:
+        """What a history holds of a state."""
+        return [y if index in self.kept or not step else None for index, y in enumerate(state)]
+
+    def restored(self, step: int, previous: State | None, state: State) -> State:
+        """A whole state, or its derivative, from what a history holds of it and the one before."""
+        if previous is None or len(self.kept) == len(state):
+            return state
+        rule = self.rules[step]
+        whole = rule.completed(rule.carried(previous), state[rule.solved])
+        return [state[index] if index in self.kept else y for index, y in enumerate(whole)]
+
+    def jacobian(self, rule: Rule) -> Jacobian:
+        """The step's matrix, factorised at the loaded state."""
+        jacobian = self.system(rule)[0]
+        jacobian.update(rule.gain or ())
+        return jacobian
+
+    def system(self, rule: Rule) -> tuple[Jacobian, Newton | None]:
+        """The matrix of a kind of step and, unless the step is linear, its Newton solver."""
+        pattern = tuple(c != 0 for c in rule.gain or ())
+        if pattern not in self._systems:
+            moving = [
+                y if moves else None for y, moves in zip(self.graph.states, pattern, strict=True)
+            ]
+            options = {str(k).lstrip("-"): v for k, v in (self.model.petsc_options or {}).items()}
+            nonlinear = {name: options.pop(name) for name in list(options) if "snes_" in name}
+            jacobian = Jacobian(self.form, moving, self.held, options, self.counts)
+            is_linear = self.residual.degree_in([y for y in moving if y is not None]) <= 1
+            self._systems[pattern] = jacobian, None if is_linear else Newton(jacobian, nonlinear)
+        return self._systems[pattern]
+
+    def prescribed(
+        self, rule: Rule, base: State, target: np.ndarray | None, elsewhere: np.ndarray
+    ) -> np.ndarray:
+        """The z that meets the Dirichlet target, or the derivative of both."""
+        assert rule.gain is not None
+        unknown, offset = elsewhere.copy(), base[rule.prescribed]
+        values = 0.0 if target is None else target[self.held]
+        values = values if offset is None else values - offset[self.held]
+        unknown[self.held] = values / rule.gain[rule.prescribed]
+        return unknown
+
+    def _solve(self, rule: Rule, base: State, last: np.ndarray | None) -> np.ndarray:
+        newton = self.system(rule)[1]
+        if newton is None:
+            unknown = self._with_boundary(rule, base, self.zero)
+            self.load(rule.completed(base, unknown))
+            unknown = unknown + self.jacobian(rule).cancel(self.residual.value())
+            if anywhere(self.graph.comm, not np.isfinite(unknown.sum())):
+                raise SolveError("The model's solution is not finite.")
+            return unknown
+        if self.graph.stepping:
+            return self._solve_step(newton, rule, base, self.zero if last is None else last)
+        return self._solve_steady(newton, rule, base)
+
+    def _solve_steady(self, newton: Newton, rule: Rule, base: State) -> np.ndarray:
+        state = self.graph.states[0]
+        state.symbol.x.scatter_forward()
+        guess, fallback = state.storage.copy(), self._first_guess
+        if fallback is None:
+            self._first_guess = guess
+        try:
+            try:
+                return self._iterate(newton, rule, base, guess)
+            except SolveError:
+                if fallback is None:
+                    raise
+                # The last solution may belong to a wild trial point.
+                return self._iterate(newton, rule, base, fallback)
+        except SolveError:
+            state.set(guess)
+            raise
+
+    def _solve_step(self, newton: Newton, rule: Rule, base: State, last: np.ndarray) -> np.ndarray:
+        target = self._with_boundary(rule, base, last)
+        jump = target - last
+        if rule.solved == 0 and anywhere(self.graph.comm, jump.any()):
+            # Moving only the boundary would put the whole increment into one layer of cells.
+            self.load(rule.completed(base, last))
+            along = zip(self.graph.states, rule.completed(self.padded([]), jump), strict=True)
+            change = self.residual.push(Direction((y, d) for y, d in along if d is not None))
+            try:
+                source = self.residual.value() + (0.0 if change is None else change)
+                spread = self.jacobian(rule).cancel(source)
+                return self._iterate(newton, rule, base, target + spread)
+            except SolveError:
+                pass
+        return self._iterate(newton, rule, base, last)
+
+    def _iterate(self, newton: Newton, rule: Rule, base: State, guess: np.ndarray) -> np.ndarray:
+        assert rule.gain is not None
+        magnitude = 1e-4 * np.abs(guess)
+        for carried, c in zip(base, rule.gain, strict=True):
+            if c and carried is not None:
+                magnitude = np.maximum(magnitude, np.abs(carried / c))
+        return newton.solve(
+            lambda unknown: self.load(rule.completed(base, unknown)),
+            self.residual.value,
+            rule.gain,
+            self._with_boundary(rule, base, guess),
+            magnitude,
+        )
+
+    def _with_boundary(self, rule: Rule, base: State, elsewhere: np.ndarray) -> np.ndarray:
+        if not self.boundary:
+            return elsewhere
+        return self.prescribed(rule, base, self.boundary[rule.prescribed].value(), elsewhere)
+
+    def _nodal(self, assignments: list[Assignment], what: str) -> Operator:
+        operator = nodal_operator(self.graph, self.model.states[0].function_space, assignments)
+        if self.graph.holds_state(operator):
+            raise InputError(f"{what} must not hold the state itself. Give a copy of its values.")
+        return operator

@@ -1,0 +1,255 @@
+"""Terms that compare a run with measurements."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, Literal
+
+from invopt.algebra import symbolic
+from invopt.algebra.assembly import LocalMatrix
+from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.nodal import Assignment, nodal_operator, with_shape
+from invopt.algebra.spaces import Ghosts, local_size
+from invopt.data.measurements import Measurements
+from invopt.domain.points import Located, locate
+from invopt.errors import InputError
+from invopt.objectives.losses import FieldSquares, OfTotals, Squares
+from invopt.objectives.observer import (
+    Comparison,
+    FrameSampling,
+    Observer,
+    RowSampling,
+    Samples,
+    interpolation_in_time,
+    steps_in,
+)
+from invopt.objectives.terms import Term, scalar_form
+from invopt.ranks import failing_together, total
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+
+class PointMisfit(Term):
+    """Half the sum of ((expression(x_i, t_i) - d_i) / sigma_i)^2 over the measurements.
+
+    Args:
+        expression: What the sensors read: the state, a component, a rate, a strain or a stress.
+            A vector is compared component by component or, if the measurements have weights, as
+            their weighted sum.
+        outside: What to do with a sensor outside the mesh: refuse it, drop its rows, or move it
+            to the nearest point of the mesh.
+        huber: Residuals larger than this (after dividing by sigma) count linearly.
+    """
+
+    def __init__(
+        self,
+        expression: Any,
+        measurements: Measurements,
+        *,
+        outside: Literal["error", "drop", "nearest"] = "error",
+        huber: float | None = None,
+    ) -> None:
+        if not isinstance(measurements, Measurements):
+            raise InputError(
+                f"PointMisfit needs Measurements, but got a {type(measurements).__name__}. "
+                "For a file, use invopt.read_measurements(path)."
+            )
+        if outside not in ("error", "drop", "nearest"):
+            raise InputError(f"`outside` is 'error', 'drop' or 'nearest', not {outside!r}.")
+        self.expression, self.measurements = as_expression(expression), measurements
+        self.outside, self.huber = outside, _threshold(huber)
+        self._components = int(np.prod(self.expression.ufl_shape))
+        weights, values = measurements.weights, measurements.values
+        if weights is not None and values.size != len(values):
+            raise InputError("Measurements with weights have one value in each row.")
+        if (values if weights is None else weights).size != len(values) * self._components:
+            raise InputError(
+                f"The expression has {self._components} component(s), but the measurements have "
+                f"{'values' if weights is None else 'weights'} of shape "
+                f"{(values if weights is None else weights).shape}. Pick a component, as in u[0]."
+            )
+
+    def observer(self, graph: Graph) -> Observer:
+        data = self.measurements
+        in_time = interpolation_in_time(graph.times, data.times, len(data), data.describe_row)
+        points, point_of_row = _distinct_rows(data.points)
+        located = locate(graph.mesh, points, nearest=self.outside == "nearest")
+        used = located.found[point_of_row]
+        self._check_found(used)
+        site_of_point = np.full(len(points), -1)
+        site_of_point[located.owned] = np.arange(len(located.owned))
+        rows = np.flatnonzero(site_of_point[point_of_row] >= 0)
+        matrix = self._matrix(in_time[rows], rows, site_of_point[point_of_row[rows]], located)
+        graph.watch(lambda: _changeable(data))
+
+        def own_data() -> tuple[np.ndarray, Any]:
+            return data.values[rows].ravel(), 1.0 if data.sigma is None else data.sigma[
+                rows
+            ].ravel()
+
+        def compare(samples: Samples) -> Comparison:
+            simulated = np.zeros(data.values.shape)
+            simulated[rows] = samples[0].reshape(simulated[rows].shape)
+            kept = data[used]
+            return Comparison(
+                *(data.name, data.unit, kept.values, total(graph.comm, simulated)[used]),
+                *(kept.points, kept.times if graph.stepping else None, kept.sigma),
+                dropped=len(data) - len(kept),
+            )
+
+        operator = graph.at_points(self.expression, located.sites)
+        sampling = RowSampling(matrix, steps_in(in_time))
+        return Observer(operator, sampling, Squares(own_data, self.huber), compare)
+
+    def _matrix(
+        self, in_time: sparse.csr_array, rows: np.ndarray, sites: np.ndarray, located: Located
+    ) -> sparse.coo_array:
+        """From (step, site, component) to this rank's samples."""
+        width, weights = self._components, self.measurements.weights
+        entries, component = in_time.tocoo(), np.arange(width)
+        row, step = entries.row[:, None], entries.col[:, None].astype(np.int64)
+        columns = (step * located.sites.count + sites[row]) * width + component
+        if weights is None:
+            samples, factors, count = row * width + component, 1.0, len(rows) * width
+        else:
+            samples, count = row + 0 * component, len(rows)
+            factors = weights.reshape(-1, width)[rows[entries.row]]
+        values = np.broadcast_to(entries.data[:, None] * factors, columns.shape)
+        shape = (count, in_time.shape[1] * located.sites.count * width)
+        return sparse.coo_array((values.ravel(), (samples.ravel(), columns.ravel())), shape)
+
+    def _check_found(self, used: np.ndarray) -> None:
+        if used.all() or (self.outside == "drop" and used.any()):
+            return
+        data, first = self.measurements, int(np.argmin(used))
+        raise InputError(
+            f"{np.sum(~used)} of {len(data)} measurements lie outside the mesh; the first is at "
+            f"{tuple(data.points[first].tolist())} ({data.describe_row(first)}). Check the units "
+            "and the columns, or give PointMisfit outside='drop' or outside='nearest'."
+        )
+
+
+class IntegralMisfit(Term):
+    """Half the sum of ((form(t_i) - d_i) / sigma_i)^2, for a measured integral such as a force.
+
+    Args:
+        form: A scalar form, for instance from `model.reaction`.
+        values: One for each time. A steady model needs no times.
+        name: What was measured, for reports.
+    """
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        values: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        huber: float | None = None,
+        name: str = "integral",
+    ) -> None:
+        self.form, self.huber = scalar_form(form), _threshold(huber)
+        self.measurements = Measurements([[0.0]], values, times=times, sigma=sigma, name=name)
+        if self.measurements.values.ndim > 1:
+            raise InputError("An integral has one value at each time.")
+
+    def observer(self, graph: Graph) -> Observer:
+        data = self.measurements
+        in_time = interpolation_in_time(graph.times, data.times, len(data), data.describe_row)
+        graph.watch(lambda: _changeable(data))
+        loss = Squares(lambda: (data.values, 1.0 if data.sigma is None else data.sigma), self.huber)
+
+        def compare(samples: Samples) -> Comparison:
+            simulated, times = total(graph.comm, samples[0]), data.times if graph.stepping else None
+            return Comparison(data.name, data.unit, data.values, simulated, None, times, data.sigma)
+
+        sampling = RowSampling(in_time, steps_in(in_time))
+        return Observer(graph.form(self.form), sampling, OfTotals(loss, graph.comm), compare)
+
+
+class FieldMisfit(Term):
+    """Half the integral of |expression - data|^2, summed over the times if there are several.
+
+    The expression is taken at the nodes of the data's space, where the data were measured.
+
+    Args:
+        data: A function or, with `times`, a list of functions or of arrays like their `.x.array`.
+            Prefer arrays for a long series, since each function holds MPI resources.
+        space: The space of arrays. By default it is that of the expression, if that is a function.
+        measure: Where the data count, such as `domain.ds("top")`. By default, everywhere.
+    """
+
+    def __init__(
+        self,
+        expression: Any,
+        data: fem.Function | Sequence[fem.Function | np.ndarray] | np.ndarray,
+        *,
+        times: ArrayLike | None = None,
+        space: fem.FunctionSpace | None = None,
+        measure: ufl.Measure | None = None,
+    ) -> None:
+        self.times = None if times is None else np.array(times, dtype=float, ndmin=1)
+        is_single = isinstance(data, fem.Function) or (times is None and np.ndim(data[0]) == 0)
+        frames: list[Any] = [data] if is_single else list(data)
+        if len(frames) != (1 if self.times is None else len(self.times)):
+            raise InputError(f"FieldMisfit has {len(frames)} fields, and needs a time for each.")
+        functions = [f for f in (*frames, expression) if isinstance(f, fem.Function)]
+        if space is None and not functions:
+            raise InputError("FieldMisfit needs the `space` to which the arrays belong.")
+        self.space = functions[0].function_space if space is None else space
+        self.expression = with_shape(self.space.value_shape, expression, "The expression")
+        self.measure = ufl.dx(domain=self.space.mesh) if measure is None else measure
+        with failing_together(self.space.mesh.comm):
+            self._arrays = [self._array(index, frame) for index, frame in enumerate(frames)]
+        self._frames = frames  # keeps the functions' storage alive
+
+    def observer(self, graph: Graph) -> Observer:
+        arrays, space, ghosts = self._arrays, self.space, Ghosts(self.space)
+        in_time = interpolation_in_time(graph.times, self.times, len(arrays), "field {}".format)
+        if space.mesh.ufl_domain() != graph.mesh.ufl_domain():
+            raise InputError("The data of a FieldMisfit must be on the model's mesh.")
+        for array in arrays:  # noise that each rank drew by itself differs on the ghosts
+            array[ghosts.owned :] = ghosts.spread(array[: ghosts.owned])[ghosts.owned :]
+        graph.watch(lambda: arrays)
+        product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * self.measure
+        mass = cache(lambda: LocalMatrix(symbolic.lowered(product), []))
+        return Observer(
+            nodal_operator(graph, space, [Assignment(space, self.expression)]),
+            FrameSampling(in_time, local_size(space)),
+            FieldSquares(mass, arrays.__getitem__),
+        )
+
+    def _array(self, index: int, frame: Any) -> np.ndarray:
+        if isinstance(frame, fem.Function):
+            if frame.function_space.ufl_element() != self.space.ufl_element():
+                raise InputError(f"Field {index} of the data is on another space than the first.")
+            frame = frame.x.array
+        array = np.asarray(frame, dtype=float)
+        if array.shape != (local_size(self.space),) or not np.isfinite(array).all():
+            raise InputError(
+                f"Field {index} of the data must be {local_size(self.space)} finite values, like "
+                f"`.x.array`, but has shape {array.shape} or a value that is not finite."
+            )
+        return array
+
+
+def _changeable(data: Measurements) -> list[np.ndarray]:
+    return [data.values] if data.sigma is None else [data.values, data.sigma]
+
+
+def _distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """np.unique along an axis, which is several times slower."""
+    order = np.lexsort(points.T)
+    is_new = np.append(True, np.any(np.diff(points[order], axis=0) != 0, axis=1))
+    position = np.empty(len(points), dtype=np.int64)
+    position[order] = np.cumsum(is_new) - 1
+    return points[order[is_new]], position
+
+
+def _threshold(huber: float | None) -> float | None:
+    if huber is not None and not huber > 0:
+        raise InputError(f"The Huber threshold must be positive, but is {huber}.")
+    return huber

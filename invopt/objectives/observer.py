@@ -1,0 +1,157 @@
+"""How a term sees a run: an output at each step, linear samples of these, and a loss on them.
+
+Samples come in blocks. They are paired with a loss's derivatives so that each rank's dot product
+is its share of the whole.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Protocol
+
+from invopt.algebra.operators import Operator, plus
+from invopt.errors import InputError
+from invopt.objectives.losses import Loss
+
+import numpy as np
+from scipy import sparse
+
+type Samples = list[np.ndarray]
+type BlockWeights = Callable[[int], np.ndarray]
+
+
+class Sampling(Protocol):
+    """A linear map from the outputs of all steps to the samples."""
+
+    seen: np.ndarray
+    """Marks the steps that count, alike on all ranks."""
+
+    def start(self, dtype: Any = float) -> Samples: ...
+
+    def add(self, step: int, output: np.ndarray, samples: Samples) -> None: ...
+
+    def transposed(self, step: int, weights: BlockWeights) -> np.ndarray: ...
+
+
+class RowSampling:
+    """One block of samples, from a sparse matrix whose columns run over (step, output)."""
+
+    def __init__(self, matrix: sparse.sparray, seen: np.ndarray) -> None:
+        self.matrix, self.seen = sparse.coo_array(matrix), seen
+        self._outputs = matrix.shape[1] // len(seen)
+        order = np.argsort(self.matrix.col, kind="stable")
+        steps, self._columns = np.divmod(self.matrix.col[order], max(self._outputs, 1))
+        self._rows, self._factors = self.matrix.row[order], self.matrix.data[order]
+        self._starts = np.searchsorted(steps, np.arange(len(seen) + 1)).tolist()
+
+    def start(self, dtype: Any = float) -> Samples:
+        return [np.zeros(self.matrix.shape[0], dtype)]
+
+    def add(self, step: int, output: np.ndarray, samples: Samples) -> None:
+        part = slice(self._starts[step], self._starts[step + 1])
+        np.add.at(samples[0], self._rows[part], self._factors[part] * output[self._columns[part]])
+
+    def transposed(self, step: int, weights: BlockWeights) -> np.ndarray:
+        part = slice(self._starts[step], self._starts[step + 1])
+        shares = self._factors[part] * weights(0)[self._rows[part]]
+        return np.bincount(self._columns[part], shares, self._outputs).astype(float, copy=False)
+
+
+class FrameSampling:
+    """One block for each row of `in_time`: the whole output, interpolated to that time."""
+
+    def __init__(self, in_time: sparse.sparray, size: int) -> None:
+        columns = sparse.csc_array(in_time)
+        pairs = list(zip(columns.indices.tolist(), columns.data.tolist(), strict=True))
+        self._frames = [
+            pairs[a:b] for a, b in zip(columns.indptr, columns.indptr[1:], strict=False)
+        ]
+        self.seen = np.diff(columns.indptr) > 0
+        self._count, self._zero = columns.shape[0], np.zeros(size)
+
+    def start(self, dtype: Any = float) -> Samples:
+        return [self._zero] * self._count
+
+    def add(self, step: int, output: np.ndarray, samples: Samples) -> None:
+        for frame, factor in self._frames[step]:
+            # A frame at a step shares the array of the stored state.
+            samples[frame] = output if factor == 1 else samples[frame] + factor * output
+
+    def transposed(self, step: int, weights: BlockWeights) -> np.ndarray:
+        result = None
+        for frame, factor in self._frames[step]:
+            result = plus(result, weights(frame) if factor == 1 else factor * weights(frame))
+        assert result is not None
+        return result
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Measured against simulated values, with one row for each measurement that is used."""
+
+    name: str
+    unit: str
+    measured: np.ndarray
+    simulated: np.ndarray
+    points: np.ndarray | None
+    times: np.ndarray | None
+    sigma: np.ndarray | None
+    dropped: int = 0
+
+
+@dataclass(frozen=True)
+class Observer:
+    """A term, bound to a model. `compare` is there for misfits against rows of data."""
+
+    operator: Operator
+    sampling: Sampling
+    loss: Loss
+    compare: Callable[[Samples], Comparison] | None = None
+
+    def value(self, samples: Samples) -> Any:
+        """This rank's share of the term."""
+        return sum(self.loss.value(index, block) for index, block in enumerate(samples))
+
+    def slopes(self, samples: Samples, factor: float) -> BlockWeights:
+        """The derivative of `factor` times the term, block by block as they are asked for."""
+        return lru_cache(2)(lambda index: factor * self.loss.slope(index, samples[index]))
+
+    def curvatures(self, samples: Samples, change: Samples, factor: float) -> BlockWeights:
+        """The change of the slopes along a change of the samples."""
+        return lru_cache(2)(lambda i: factor * self.loss.curvature(i, samples[i], change[i]))
+
+
+def interpolation_in_time(
+    run: np.ndarray | None, times: np.ndarray | None, count: int, describe: Callable[[int], str]
+) -> sparse.csr_array:
+    """The matrix from the steps of a run to `count` measurements, linear between the steps."""
+    if run is None:
+        if times is not None and np.ptp(times) > 0:
+            raise InputError(
+                "The measurements were taken at several times, but the model is steady. Use a "
+                "model with time, or leave the times out."
+            )
+        return sparse.csr_array(np.ones((count, 1)))
+    if times is None:
+        raise InputError("The model runs in time, so the measurements need `times`.")
+    # Times are often saved with few digits.
+    slack = min(1e-5 * (run[-1] - run[0]), 1e-2 * np.diff(run).min())
+    if (outside := np.flatnonzero((times < run[0] - slack) | (times > run[-1] + slack))).size:
+        raise InputError(
+            f"{outside.size} measurement time(s) lie outside the run from {run[0]:g} to "
+            f"{run[-1]:g}; the first is {times[outside[0]]:g} ({describe(outside[0])}). "
+            "Extend the model's `times`, or leave those rows out."
+        )
+    before = np.clip(np.searchsorted(run, times, side="right") - 1, 0, len(run) - 2)
+    fraction = np.clip((times - run[before]) / np.diff(run)[before], 0.0, 1.0)
+    fraction = np.where(np.abs(fraction - fraction.round()) < 1e-9, fraction.round(), fraction)
+    factors, steps = np.stack([1 - fraction, fraction], 1), np.stack([before, before + 1], 1)
+    matrix = sparse.csr_array(
+        (factors.ravel(), steps.ravel(), 2 * np.arange(count + 1)), shape=(count, len(run))
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def steps_in(in_time: sparse.csr_array) -> np.ndarray:
+    return np.bincount(in_time.indices, minlength=in_time.shape[1]) > 0

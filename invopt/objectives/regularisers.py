@@ -1,0 +1,122 @@
+"""Terms that prefer small, smooth or piecewise constant parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+from invopt.algebra import symbolic
+from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.nodal import with_shape
+from invopt.algebra.spaces import holds_numbers
+from invopt.errors import InputError
+from invopt.objectives.losses import Squares
+from invopt.objectives.observer import Observer, RowSampling, steps_in
+from invopt.objectives.terms import Integral, Term, at_end
+from invopt.ranks import anywhere
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy import sparse
+from ufl.core.expr import Expr
+
+
+def tikhonov(parameter: Any, prior: Any = 0.0) -> Term:
+    """Half of |parameter - prior|^2: summed over numbers, and integrated over a field.
+
+    An expression of parameters, such as `ln(k)`, is taken too.
+    """
+    expression = as_expression(parameter)
+    fields = _fields(expression)
+    if not fields:
+        return _SumOfSquares(expression, prior)
+    if not isinstance(prior, Expr) and np.ndim(prior) == 1 and isinstance(parameter, fem.Function):
+        prior = _as_function(parameter, np.asarray(prior))
+    difference = expression - with_shape(expression.ufl_shape, prior, "The prior")
+    return Integral(0.5 * ufl.inner(difference, difference) * ufl.dx(domain=_mesh(fields)))
+
+
+def smoothness(field: Any) -> Term:
+    """Half the integral of |grad field|^2.
+
+    A discontinuous field also pays for its jumps, as slopes between the cells' centres.
+    """
+    return _penalty(field, lambda squared_slope: 0.5 * squared_slope)
+
+
+def total_variation(field: Any, smoothing: float) -> Term:
+    """The integral of sqrt(|grad field|^2 + smoothing^2) - smoothing, which keeps sharp edges.
+
+    Slopes below `smoothing` are penalised like `smoothness`. Jumps count as they do there.
+    """
+    if not smoothing > 0:
+        raise InputError(f"The smoothing of total variation must be positive, but is {smoothing}.")
+    # This form of sqrt(s + e^2) - e does not cancel for small slopes.
+    return _penalty(field, lambda s: s / (ufl.sqrt(s + smoothing**2) + smoothing))
+
+
+class _SumOfSquares(Term):
+    def __init__(self, expression: Expr, prior: Any) -> None:
+        self.expression = expression
+        try:
+            self.prior = np.broadcast_to(np.array(prior, dtype=float), expression.ufl_shape).ravel()
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The prior of {expression} must be a number or have shape {expression.ufl_shape}."
+            ) from error
+
+    def observer(self, graph: Graph) -> Observer:
+        operator = graph.at_points(self.expression, None)
+        if any(variable.fast for variable in operator.inputs):
+            raise InputError("tikhonov takes parameters, and nothing that changes with time.")
+        own = slice(None if graph.comm.rank == 0 else 0)  # every rank has all the numbers
+        matrix = sparse.kron(at_end(graph), sparse.eye_array(self.prior.size), format="csr")
+        sampling = RowSampling(matrix[own], steps_in(at_end(graph)))
+        return Observer(operator, sampling, Squares(lambda: (self.prior[own], 1.0)))
+
+
+def _penalty(field: Any, density: Callable[[Expr], Expr]) -> Term:
+    expression = as_expression(field)
+    fields = _fields(expression)
+    if not fields:
+        raise InputError(f"'{field}' does not vary in space, so it has no slope. Use tikhonov.")
+    mesh, form = _mesh(fields), ufl.Form([])
+    if any(f.ufl_element().embedded_superdegree > 0 for f in fields):
+        slope = ufl.grad(expression)
+        form += density(ufl.inner(slope, slope)) * ufl.dx(domain=mesh)
+    if any(f.ufl_element() not in ufl.H1 for f in fields):
+        distance = _distance_between_centres(mesh)
+        slope = ufl.jump(expression) / distance
+        form += density(ufl.inner(slope, slope)) * distance * ufl.dS(domain=mesh)
+    return Integral(form)
+
+
+def _distance_between_centres(mesh: Mesh) -> Expr:
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    mesh.topology.create_entities(mesh.topology.dim - 1)
+    is_split = anywhere(mesh.comm, len(mesh.topology.interprocess_facets()))
+    if is_split and not anywhere(mesh.comm, cells.num_ghosts):
+        raise InputError("Jumps between cells need a mesh made with GhostMode.shared_facet.")
+    centres = fem.Function(fem.functionspace(mesh, ("DG", 0, (mesh.geometry.dim,))))
+    centres.x.array[:] = centres.function_space.tabulate_dof_coordinates()[
+        :, : mesh.geometry.dim
+    ].ravel()
+    return ufl.sqrt(ufl.inner(ufl.jump(centres), ufl.jump(centres)))
+
+
+def _fields(expression: Expr) -> list[fem.Function]:
+    functions = (s for s in symbolic.inputs(expression) if isinstance(s, fem.Function))
+    return [function for function in functions if not holds_numbers(function.function_space)]
+
+
+def _mesh(fields: list[fem.Function]) -> Mesh:
+    return fields[0].function_space.mesh
+
+
+def _as_function(like: fem.Function, values: np.ndarray) -> Any:
+    """An array like `.x.array` as a function. One number for each component stays as it is."""
+    if anywhere(like.function_space.mesh.comm, values.shape != like.x.array.shape):
+        return values
+    function = fem.Function(like.function_space)
+    function.x.array[:] = values
+    return function

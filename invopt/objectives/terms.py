@@ -1,0 +1,157 @@
+"""Terms of an objective, which add and scale, and constraints on them."""
+
+from numbers import Real
+from typing import Any
+
+from invopt.algebra.graph import Graph
+from invopt.errors import InputError
+from invopt.objectives.losses import Plain
+from invopt.objectives.observer import Observer, RowSampling, interpolation_in_time, steps_in
+
+import numpy as np
+import ufl
+from scipy import sparse
+
+
+class Term:
+    """A scalar that depends on the run. Terms and scalar UFL forms add, and scale by numbers."""
+
+    __array_ufunc__ = None  # makes NumPy's numbers hand over to the operators below
+
+    def parts(self) -> list[tuple[float, "Term"]]:
+        """The single terms of which this is the weighted sum."""
+        return [(1.0, self)]
+
+    def observer(self, graph: Graph) -> Observer:
+        """This single term, bound to a model."""
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Term":
+        if isinstance(other, Real) and other == 0:  # where sum() starts
+            return self
+        return _Sum([*self.parts(), *as_term(other).parts()])
+
+    def __mul__(self, factor: Any) -> "Term":
+        if not isinstance(factor, Real) or not np.isfinite(float(factor)):
+            raise InputError(f"A term can only be scaled by a finite number, not by {factor!r}.")
+        return _Sum([(float(factor) * weight, term) for weight, term in self.parts()])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, divisor: float) -> "Term":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Term":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Term":
+        return self + -as_term(other)
+
+    def __rsub__(self, other: Any) -> "Term":
+        return -self + other
+
+
+class _Sum(Term):
+    def __init__(self, parts: list[tuple[float, Term]]) -> None:
+        self._parts = parts
+
+    def parts(self) -> list[tuple[float, Term]]:
+        return self._parts
+
+
+class Integral(Term):
+    """A scalar form by itself, which must be the same at all times."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self.form = scalar_form(form)
+
+    def observer(self, graph: Graph) -> Observer:
+        operator = graph.form(self.form)
+        if any(variable.fast for variable in operator.inputs):
+            raise InputError(
+                "In a model with time, a form that holds the state or the time needs a time too. "
+                "Use TimeIntegral(form), or AtTime(form) for the end of the run."
+            )
+        return Observer(operator, _single_row(at_end(graph)), Plain())
+
+
+class TimeIntegral(Term):
+    """The integral of a scalar form over the model's times, by the trapezoidal rule."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self.form = scalar_form(form)
+
+    def observer(self, graph: Graph) -> Observer:
+        halves = np.diff(_times(graph, self)) / 2
+        weights = np.append(halves, 0.0) + np.append(0.0, halves)
+        return Observer(graph.form(self.form), _single_row(sparse.csr_array([weights])), Plain())
+
+
+class AtTime(Term):
+    """A scalar form at one time, by default the last. Between steps its value is interpolated."""
+
+    def __init__(self, form: ufl.Form, time: float | None = None) -> None:
+        self.form, self.time = scalar_form(form), time
+
+    def observer(self, graph: Graph) -> Observer:
+        run = _times(graph, self)
+        when = np.array([run[-1] if self.time is None else self.time], dtype=float)
+        in_time = interpolation_in_time(run, when, 1, lambda _: "AtTime")
+        return Observer(graph.form(self.form), _single_row(in_time), Plain())
+
+
+class Constraint:
+    """Keeps a term between two limits. Equal limits make an equality.
+
+    Args:
+        name: The key of its value and its multiplier in the result.
+    """
+
+    def __init__(
+        self,
+        term: Term | ufl.Form,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.term, self.name = as_term(term), name
+        if not all(limit is None or isinstance(limit, Real) for limit in (lower, upper)):
+            raise InputError("The limits of a constraint are numbers.")
+        self.lower = -np.inf if lower is None else float(lower)
+        self.upper = np.inf if upper is None else float(upper)
+        if not (np.isfinite(self.lower) or np.isfinite(self.upper)):
+            raise InputError("A constraint needs a finite `lower` or `upper` limit.")
+        if not self.lower <= self.upper:
+            raise InputError(f"No value lies between the limits {self.lower} and {self.upper}.")
+
+
+def as_term(value: Any) -> Term:
+    return value if isinstance(value, Term) else Integral(value)
+
+
+def scalar_form(form: Any) -> ufl.Form:
+    if not isinstance(form, ufl.Form) or form.empty():
+        raise InputError(
+            f"Expected a term or a scalar UFL form, but got {type(form).__name__} '{form}'. "
+            "An expression needs a measure, such as `* dx`."
+        )
+    if form.arguments():
+        raise InputError("A form in an objective must not hold a test or trial function.")
+    return form
+
+
+def at_end(graph: Graph) -> sparse.csr_array:
+    """The row that picks the last step."""
+    count = 1 if graph.times is None else len(graph.times)
+    return sparse.csr_array(([1.0], [count - 1], [0, 1]), shape=(1, count))
+
+
+def _single_row(in_time: sparse.csr_array) -> RowSampling:
+    return RowSampling(in_time, steps_in(in_time))
+
+
+def _times(graph: Graph, term: Term) -> np.ndarray:
+    if graph.times is None:
+        raise InputError(f"{type(term).__name__} needs a model with time. Use the form by itself.")
+    return graph.times

@@ -1,0 +1,135 @@
+"""Fields that are a linear map of other values: the way to add a parameterization."""
+
+from typing import Any
+
+from invopt.algebra.graph import DerivedField, Graph
+from invopt.algebra.linear_map import LinearMap, MatrixMap
+from invopt.algebra.operators import Combination, Identity, Operator
+from invopt.algebra.spaces import Ghosts, holds_numbers, local_size, number_space
+from invopt.errors import InputError, WrongTransposeError
+from invopt.ranks import anywhere, failing_together, total
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+
+class MappedField(DerivedField):
+    """A function whose array is a linear map of another's. It stands in forms like any function.
+
+    Its values are brought up to date whenever a model or a problem is solved.
+
+    Args:
+        where: A function space, or a mesh for a flat array of numbers.
+        source: A parameter, another mapped field, or a function that is held fixed.
+        linear_map: A `LinearMap`, or a dense or sparse matrix with one row for each entry of this
+            function's `.x.array` and one column for each of the source's.
+    """
+
+    def __init__(
+        self,
+        where: fem.FunctionSpace | Mesh,
+        source: fem.Function,
+        linear_map: Any,
+        *,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(source, fem.Function):
+            raise InputError(f"A field is mapped from a Parameter, not a {type(source).__name__}.")
+        self.source, self.linear_map = source, _as_map(linear_map)
+        name = source.name if name is None else name
+        comm = where.comm if isinstance(where, Mesh) else where.mesh.comm
+        with failing_together(comm):
+            if isinstance(self.linear_map, MatrixMap):
+                _check_size(name, "columns", self.linear_map.matrix.shape[1], source.x.array.size)
+        values = np.ravel(self.linear_map.apply(source.x.array.copy()))
+        space = number_space(where, values.shape) if isinstance(where, Mesh) else where
+        with failing_together(comm):
+            _check_size(name, "rows", values.size, local_size(space))
+        super().__init__(space, name=name)
+        self.x.array[:] = values
+
+    def operator(self, graph: Graph) -> Operator:
+        clock = self.linear_map.t
+        if (
+            clock is not None
+            and graph.stepping
+            and not (graph.clock and graph.clock.symbol is clock)
+        ):
+            raise InputError(f"'{self.name}' varies with a time that the model must get as `t=`.")
+        source = Identity(graph.variable(self.source))
+        self._check_map(source.active)
+        clocks = [] if clock is None else [graph.variable(clock)]
+        return Combination([(source, _Copying(self.linear_map))], clocks)
+
+    def rate(self) -> Expr | None:
+        space, terms = self.function_space, []
+        if self.linear_map.t is not None:
+            terms.append(MappedField(space, self.source, self.linear_map.time_derivative()))
+        if isinstance(self.source, DerivedField) and (change := self.source.rate()) is not None:
+            # A source's rate is one mapped field, or the sum of two.
+            parts = change.ufl_operands or (change,)
+            terms += [MappedField(space, part, self.linear_map) for part in parts]
+        return sum(terms[1:], terms[0]) if terms else None
+
+    def _check_map(self, is_differentiated: bool) -> None:
+        """A wrong map would give wrong derivatives without any other sign."""
+        comm = self.function_space.mesh.comm
+        values = _random_primal(self.source.function_space)
+        image = np.ravel(self.linear_map.apply(values.copy()))
+        ghosts = Ghosts(self.function_space)
+        gap = np.abs(ghosts.spread(image[: ghosts.owned]) - image).max(initial=0.0)
+        if anywhere(comm, gap > 1e-8 * np.abs(image).max(initial=0.0)):
+            raise InputError(
+                f"The linear map of '{self.name}' gives a shared entry different values on two "
+                "ranks. It must fill the ghost entries too, and not depend on the rank."
+            )
+        if is_differentiated:
+            weights = np.random.default_rng(comm.rank + 1).uniform(0.5, 1.5, image.size)
+            pulled = np.ravel(self.linear_map.transpose(weights.copy()))
+            other = pulled @ values if pulled.size == values.size else np.nan
+            sums = total(comm, np.array([image @ weights, other, np.abs(image) @ weights]))
+            if not abs(sums[0] - sums[1]) <= 1e-8 * sums[2]:
+                raise WrongTransposeError(
+                    f"The transpose of the linear map from '{self.source.name}' to '{self.name}' "
+                    f"is wrong, or the map is not linear: w . apply(x) = {sums[0]:.9g}, but "
+                    f"transpose(w) . x = {sums[1]:.9g}."
+                )
+
+
+class _Copying(LinearMap):
+    """Shields the sweeps' shared arrays from a map that works in place or reuses a buffer."""
+
+    def __init__(self, inner: LinearMap) -> None:
+        self._inner = inner
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return np.array(self._inner.apply(values.copy()), dtype=float).ravel()
+
+    def transpose(self, weights: np.ndarray) -> np.ndarray:
+        return np.array(self._inner.transpose(weights.copy()), dtype=float).ravel()
+
+
+def _as_map(linear_map: Any) -> LinearMap:
+    if isinstance(linear_map, LinearMap):
+        return linear_map
+    if len(getattr(linear_map, "shape", ())) != 2:
+        raise InputError(
+            f"Expected a LinearMap or a matrix, but got a {type(linear_map).__name__}."
+        )
+    return MatrixMap(linear_map)
+
+
+def _check_size(name: str, what: str, given: int, needed: int) -> None:
+    if given != needed:
+        raise InputError(f"The linear map of '{name}' has {given} {what}, but needs {needed}.")
+
+
+def _random_primal(space: fem.FunctionSpace) -> np.ndarray:
+    if holds_numbers(space):
+        return np.random.default_rng(0).uniform(0.5, 1.5, local_size(space))
+    ghosts = Ghosts(space)
+    return ghosts.spread(
+        np.random.default_rng(space.mesh.comm.rank).uniform(0.5, 1.5, ghosts.owned)
+    )

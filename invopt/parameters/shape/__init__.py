@@ -1,0 +1,1 @@
+"""Shape parameters, which move the mesh."""

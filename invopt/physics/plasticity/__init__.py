@@ -1,0 +1,1 @@
+"""Elastoplastic materials, at one point or on a mesh."""

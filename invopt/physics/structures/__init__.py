@@ -1,0 +1,1 @@
+"""Lumped masses, trusses and elastic bodies."""

@@ -1,0 +1,171 @@
+"""Joins a model, an objective and parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from invopt.derivatives.checkpoints import in_bytes
+from invopt.derivatives.reduced import Limit
+from invopt.derivatives.reduced_model import ReducedModel
+from invopt.errors import InputError
+from invopt.models.model import Model
+from invopt.objectives.terms import Constraint, Term, as_term
+from invopt.optimize.driver import minimize
+from invopt.optimize.result import Iteration, Result
+from invopt.parameters.design import Design
+from invopt.parameters.parameter import Parameter
+
+import numpy as np
+import ufl
+
+
+class Problem:
+    """An objective to minimise over some parameters, subject to a model.
+
+    Every derivative is exact for the discrete problem, and is taken at the parameters' present
+    values, in physical units. Every method is collective.
+
+    Args:
+        model: The model, or None if the objective holds no state.
+        objective: A term, a scalar UFL form, or a weighted sum of these.
+        parameters: The unknowns. A parameter that is not listed is held fixed.
+        memory: What each rank may spend on the steps of a run, in bytes or as text. A run that
+            needs more is solved again from checkpoints, with the same derivatives.
+    """
+
+    def __init__(
+        self,
+        model: Model | None,
+        objective: Term | ufl.Form,
+        parameters: Sequence[Parameter],
+        *,
+        constraints: Sequence[Constraint] = (),
+        memory: float | str = "2 GB",
+    ) -> None:
+        self.model, self.objective = model, as_term(objective)
+        self.constraints = _constraints(constraints)
+        bound = _bound_model(model, parameters)
+        design = Design(parameters, bound.mesh.comm)
+        self.parameters = design.parameters
+        sums = [self.objective, *(constraint.term for constraint in self.constraints)]
+        terms = list(dict.fromkeys(term for whole in sums for _, term in whole.parts()))
+        self.reduced = ReducedModel(bound, terms, design, in_bytes(memory))
+        self.weights = _weights(self.objective, terms)
+        self.limits = [
+            Limit(name, _weights(constraint.term, terms), constraint.lower, constraint.upper)
+            for name, constraint in _named(self.constraints).items()
+        ]
+        if unused := self.reduced.unused_parameters():
+            raise InputError(
+                f"The parameter '{unused[0]}' appears nowhere in the model or the objective. Use "
+                "it in a form, a condition or a load (itself, not its `.value`), or leave it out."
+            )
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The sweeps, linear solves and factorisations so far."""
+        return asdict(self.reduced.counts)
+
+    def value(self) -> float:
+        """The objective. This leaves the model's last state in its functions."""
+        return float(self.weights @ self.reduced.values())
+
+    def gradient(self, method: str = "adjoint") -> dict[str, Any]:
+        """The partial derivatives by name, each shaped like the parameter's `.value`.
+
+        "adjoint" takes one more sweep. "direct" takes one for each entry of the parameters.
+        """
+        return self.reduced.design.named(self.reduced.gradient(self.weights, method))
+
+    def hessian_vector(
+        self, direction: Mapping[str, Any], *, gauss_newton: bool = False
+    ) -> dict[str, Any]:
+        """The Hessian times a direction, both by name. A name that is left out counts as zero.
+
+        With `gauss_newton`, the second derivatives of the model are left out.
+        """
+        design = self.reduced.design
+        vector = design.from_named(direction)
+        return design.named(
+            self.reduced.hessian_vector(self.weights, vector, gauss_newton=gauss_newton)
+        )
+
+    def hessian(self, method: str = "direct-adjoint") -> np.ndarray:
+        """The dense Hessian, in the order of `parameters`, the same on every rank.
+
+        For N entries, "direct-adjoint" takes N + 1 linear sweeps, "adjoint-direct" and
+        "adjoint-adjoint" (which solve the same systems) 2N + 1, and "direct-direct"
+        N + N(N + 1)/2. "gauss-newton" leaves out the model's second derivatives and takes N.
+        """
+        return self.reduced.hessian(self.weights, method)
+
+    def solve(
+        self,
+        method: str = "auto",
+        *,
+        tolerance: float | None = None,
+        max_iterations: int | None = None,
+        gradient: str = "adjoint",
+        petsc_options: Mapping[str, Any] | None = None,
+        callback: Callable[[Iteration], object] | None = None,
+        seed: int = 0,
+    ) -> Result:
+        """Minimise the objective, and leave the optimum in the parameters and the state.
+
+        Args:
+            method: "auto", a TAO solver, or another of those in docs/methods.md.
+            tolerance: Replaces the stopping rule, as described there.
+            gradient: "adjoint", "direct" or "finite-difference".
+            petsc_options: Options for TAO.
+            callback: Called on every rank with the record of each accepted iterate.
+            seed: For the global search.
+
+        Raises:
+            NotConvergedError: It carries the result so far.
+        """
+        if not self.parameters:
+            raise InputError("The problem lists no parameters, so there is nothing to find.")
+        return minimize(
+            self.reduced,
+            self.weights,
+            self.limits,
+            method=method,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            gradient=gradient,
+            petsc_options=petsc_options,
+            callback=callback,
+            seed=seed,
+        )
+
+
+def _bound_model(model: object, parameters: Any) -> Model:
+    if isinstance(model, Model):
+        return model
+    first = parameters[0] if isinstance(parameters, Sequence) and parameters else None
+    if model is None and isinstance(first, Parameter):
+        return Model(first.function_space.mesh)
+    raise InputError(
+        "A Problem takes a model (such as invopt.Steady), an objective and a list of parameters, "
+        f"but its first argument is a {type(model).__name__}."
+    )
+
+
+def _constraints(constraints: Any) -> tuple[Constraint, ...]:
+    if isinstance(constraints, Sequence) and all(isinstance(c, Constraint) for c in constraints):
+        return tuple(constraints)
+    raise InputError("`constraints` takes a list of invopt.Constraint.")
+
+
+def _named(constraints: Sequence[Constraint]) -> dict[str, Constraint]:
+    named = {c.name or f"constraint {i}": c for i, c in enumerate(constraints, start=1)}
+    if len(named) < len(constraints):
+        raise InputError("Two constraints have the same name. Give each its own.")
+    return named
+
+
+def _weights(whole: Term, terms: list[Term]) -> np.ndarray:
+    weights = np.zeros(len(terms))
+    for weight, term in whole.parts():
+        weights[terms.index(term)] += weight
+    return weights

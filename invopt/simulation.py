@@ -1,0 +1,47 @@
+"""Simulated measurements, for trying a problem out before there are real ones."""
+
+from typing import Any
+
+from invopt.algebra.graph import as_expression
+from invopt.data.measurements import Measurements
+from invopt.errors import InputError
+from invopt.models.conditions import as_points
+from invopt.models.model import Model
+from invopt.objectives.misfits import PointMisfit
+from invopt.problem import Problem
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def simulate(
+    model: Model,
+    expression: Any,
+    points: ArrayLike,
+    *,
+    times: ArrayLike | None = None,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> Measurements:
+    """Solve a model at its parameters' present values, and read an expression at some points.
+
+    Args:
+        times: When every point is read. By default, at the end of each step. The rows run over
+            the times, with the points fastest.
+        noise: The standard deviation of Gaussian noise to add. It becomes the rows' sigma.
+        seed: The noise is the same for the same seed, on any number of ranks.
+    """
+    if not noise >= 0:
+        raise InputError(f"The noise is a standard deviation, so it cannot be {noise}.")
+    expression, rows = as_expression(expression), as_points(points, model.mesh.geometry.dim)
+    if times is None and model.times is not None:
+        times = model.times[1:]
+    if times is not None:
+        rows, times = np.tile(rows, (np.size(times), 1)), np.repeat(times, len(rows))
+    shape = (len(rows), int(np.prod(expression.ufl_shape))) if expression.ufl_shape else len(rows)
+    blank = Measurements(rows, np.zeros(shape), times=times)
+    (comparison,) = Problem(model, PointMisfit(expression, blank), []).reduced.comparisons()
+    assert comparison is not None
+    values = comparison.simulated + np.random.default_rng(seed).normal(0.0, noise, shape)
+    name = f"{getattr(expression, 'name', 'value')} (simulated)"
+    return Measurements(rows, values, times=times, sigma=noise or None, name=name)
