@@ -1,1 +1,23 @@
-"""Elastoplastic materials, at one point or on a mesh."""
+"""Small-strain plasticity: materials made of replaceable parts, at a point or on a mesh."""
+
+from invopt.physics.plasticity.material import PlasticMaterial
+from invopt.physics.plasticity.material_point import MaterialPoint
+from invopt.physics.plasticity.parts import (
+    armstrong_frederick,
+    hill,
+    isotropic_elasticity,
+    swift,
+    voce,
+    von_mises,
+)
+
+__all__ = [
+    "MaterialPoint",
+    "PlasticMaterial",
+    "armstrong_frederick",
+    "hill",
+    "isotropic_elasticity",
+    "swift",
+    "voce",
+    "von_mises",
+]

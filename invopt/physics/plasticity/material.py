@@ -1,0 +1,189 @@
+"""A material, and the equations of one backward Euler step of it."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from invopt.errors import InputError
+from invopt.physics.plasticity.parts import BackStress, Law
+
+import basix.ufl
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.classes import Zero
+
+type Component = tuple[int, int]
+type Components = dict[Component, Any]
+
+_ALL = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
+# A step is elastic up to this excess over the flow stress, so round-off cannot make a held
+# strain plastic.
+_ON_SURFACE = 1e-12
+
+
+@dataclass(frozen=True)
+class PlasticMaterial:
+    """Small-strain, rate-independent plasticity with associative flow.
+
+    Args:
+        elasticity: Gives the stress for an elastic strain, in which it is linear.
+        yield_function: Gives the equivalent stress, which doubles when the stress does. Its
+            derivative, the direction of flow, is derived.
+        hardening: Gives the flow stress for an accumulated plastic strain.
+        back_stresses: Each gives a back stress from its last value, the direction
+            (stress - back stresses) / equivalent stress, and the step's plastic increment.
+    """
+
+    elasticity: Law
+    yield_function: Law
+    hardening: Law
+    _: KW_ONLY
+    back_stresses: Sequence[BackStress] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.back_stresses, Sequence):
+            raise InputError("`back_stresses` takes a list, such as [armstrong_frederick(C, g)].")
+        for part in (self.elasticity, self.yield_function, self.hardening, *self.back_stresses):
+            if not callable(part) or hasattr(part, "ufl_shape"):
+                raise InputError(
+                    "The parts of a material are functions, such as isotropic_elasticity(E, nu), "
+                    f"von_mises and voce(Y, S, D), but one is a {type(part).__name__}."
+                )
+
+
+class Flow:
+    """A material whose stress has only its first `dimension` rows and columns.
+
+    Its internal variables are all strains, so the unit of stress does not matter: the accumulated
+    plastic strain, the plastic strain, and each back stress over the modulus. The strains along
+    the stress-free axes are eliminated, which gives the trial stress in closed form.
+    """
+
+    def __init__(self, material: PlasticMaterial, dimension: int) -> None:
+        if not isinstance(material, PlasticMaterial):
+            raise InputError(f"The material must be a PlasticMaterial, not {material!r}.")
+        self.material = material
+        self._loaded = [c for c in _ALL if max(c) < dimension]
+        self._stiffness, self._free_strains = _condensed(material.elasticity, self._loaded)
+        self.modulus = self._stiffness[0, 0][0, 0]
+        self._symbols = _symbols()
+        equivalent = _checked("yield function", material.yield_function(_tensor(self._symbols)), ())
+        self._normal = {
+            (i, j): expand_derivatives(ufl.diff(equivalent, symbol)) / (1 if i == j else 2)
+            for (i, j), symbol in self._symbols.items()
+        }
+        normal = self._normal_at({c: self._symbols[c] for c in self._loaded})
+        self._flowing = [c for c in _ALL if not isinstance(normal[c], Zero)]
+        if not self._flowing:
+            raise InputError("The yield function does not depend on the stress.")
+        self.size = 1 + len(self._flowing) + len(material.back_stresses) * len(self._loaded)
+
+    def plastic_strain(self, state: Any) -> Any:
+        return _tensor(self._plastic(state))
+
+    def stress(self, strain: Any, state: Any) -> Any:
+        return _tensor(self._stress(strain, state))
+
+    def strain(self, strain: Any, state: Any) -> Any:
+        """The whole strain, with its components along the stress-free axes."""
+        elastic, plastic = self._elastic(strain, state), self._plastic(state)
+        free = {c: _dot(row, elastic) + plastic[c] for c, row in self._free_strains.items()}
+        return _tensor(free | {c: strain[c] for c in self._loaded})
+
+    def residuals(self, strain: Any, state: Any, old: Any) -> list[Any]:
+        """One dimensionless equation for each internal variable.
+
+        The trial stress picks the branch, so Newton's method cannot cycle between the two.
+        """
+        material = self.material
+        trial = material.yield_function(_tensor(self._relative(strain, old)))
+        strength = _checked("hardening", material.hardening(old[0]), ())
+        yields = ufl.gt(trial, (1 + _ON_SURFACE) * strength)
+
+        # The equations also hold on the far side of the yield surface, with a negative increment.
+        # Clipping removes that root, and the part that is cut off pushes an iterate back.
+        change = state[0] - old[0]
+        increment = ufl.conditional(ufl.lt(change, 0), 0, change)
+        relative = self._relative(strain, state)
+        equivalent, normal = material.yield_function(_tensor(relative)), self._normal_at(relative)
+        excess = equivalent - material.hardening(old[0] + increment)
+        plastic = [change - increment - excess / self.modulus]
+        now, before = self._plastic(state), self._plastic(old)
+        plastic += [now[c] - before[c] - increment * normal[c] for c in self._flowing]
+        direction = _tensor({c: value / equivalent for c, value in relative.items()})
+        backs = zip(material.back_stresses, self._backs(state), self._backs(old), strict=True)
+        for law, now, before in backs:
+            updated = _checked("back stress", law(_tensor(before), direction, increment), (3, 3))
+            plastic += [(now[c] - updated[c]) / self.modulus for c in self._loaded]
+        return [ufl.conditional(yields, r, state[i] - old[i]) for i, r in enumerate(plastic)]
+
+    def _plastic(self, state: Any) -> Components:
+        return dict.fromkeys(_ALL, 0) | {c: state[1 + i] for i, c in enumerate(self._flowing)}
+
+    def _backs(self, state: Any) -> list[Components]:
+        starts = range(1 + len(self._flowing), self.size, len(self._loaded))
+        return [
+            {c: self.modulus * state[start + i] for i, c in enumerate(self._loaded)}
+            for start in starts
+        ]
+
+    def _elastic(self, strain: Any, state: Any) -> Components:
+        plastic = self._plastic(state)
+        return {c: strain[c] - plastic[c] for c in self._loaded}
+
+    def _stress(self, strain: Any, state: Any) -> Components:
+        elastic = self._elastic(strain, state)
+        return {c: _dot(row, elastic) for c, row in self._stiffness.items()}
+
+    def _relative(self, strain: Any, state: Any) -> Components:
+        backs = self._backs(state)
+        return {c: s - sum(b[c] for b in backs) for c, s in self._stress(strain, state).items()}
+
+    def _normal_at(self, stress: Components) -> Components:
+        values = {symbol: ufl.as_ufl(stress.get(c, 0)) for c, symbol in self._symbols.items()}
+        return {c: ufl.replace(part, values) for c, part in self._normal.items()}
+
+
+def _condensed(
+    elasticity: Law, loaded: list[Component]
+) -> tuple[dict[Component, Components], dict[Component, Components]]:
+    """The loaded stresses and the other elastic strains, as rows that act on the loaded strains."""
+    symbols = _symbols()
+    stress = _checked("elasticity", elasticity(_tensor(symbols)), (3, 3))
+    rows = {i: {j: expand_derivatives(ufl.diff(stress[i], symbols[j])) for j in _ALL} for i in _ALL}
+    held = {f for row in rows.values() for v in row.values() for f in extract_coefficients(v)}
+    if held & set(symbols.values()) or not isinstance(elasticity(ufl.zero(3, 3)), Zero):
+        raise InputError("The elasticity must be linear in the strain, with no stress at none.")
+    for free in (c for c in _ALL if c not in loaded):
+        pivot = rows[free].pop(free)
+        if isinstance(pivot, Zero):
+            raise InputError(f"The elasticity has no stiffness for the strain component {free}.")
+        rows[free] = {j: -value / pivot for j, value in rows[free].items()}
+        for row in (rows[i] for i in _ALL if i != free):
+            factor = row.pop(free)
+            row.update({j: row[j] + factor * value for j, value in rows[free].items()})
+    return {c: rows[c] for c in loaded}, {c: rows[c] for c in _ALL if c not in loaded}
+
+
+def _symbols() -> Components:
+    """Stand-ins for the components of a symmetric tensor, to differentiate by."""
+    line = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+    space = ufl.FunctionSpace(line, basix.ufl.element("DG", "interval", 0))
+    return {c: ufl.Coefficient(space) for c in _ALL}
+
+
+def _tensor(components: Components) -> Any:
+    return ufl.as_matrix(
+        [[components.get((min(i, j), max(i, j)), 0) for j in range(3)] for i in range(3)]
+    )
+
+
+def _dot(row: Components, values: Components) -> Any:
+    return sum(row[c] * value for c, value in values.items())
+
+
+def _checked(part: str, value: Any, shape: tuple[int, ...]) -> Any:
+    if getattr(value, "ufl_shape", () if isinstance(value, int | float) else None) != shape:
+        wanted = "a 3 x 3 UFL tensor" if shape else "a UFL scalar"
+        raise InputError(f"The {part} must return {wanted}, but returned {value}.")
+    return ufl.as_ufl(value)

@@ -1,0 +1,72 @@
+"""The parts of a material. Each is a plain function of UFL expressions, so anyone can write one.
+
+Their constants may be numbers, parameters or expressions. Tensors are 3 x 3.
+"""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+from invopt.errors import InputError
+
+import ufl
+
+type Law = Callable[[Any], Any]
+type BackStress = Callable[[Any, Any, Any], Any]
+
+
+def isotropic_elasticity(E: Any, nu: Any) -> Law:
+    """Hooke's law, from the elastic strain to the stress."""
+    if isinstance(E, Real) and not float(E) > 0:
+        raise InputError(f"Young's modulus must be positive, but is {E}.")
+    if isinstance(nu, Real) and not -1 < float(nu) < 0.5:
+        raise InputError(f"Poisson's ratio must lie between -1 and 0.5, but is {nu}.")
+    shear, lame = E / (1 + nu), E * nu / ((1 + nu) * (1 - 2 * nu))
+
+    def stress(strain: Any) -> Any:
+        # Written by components, so that the zeros drop out of the forms.
+        mean = lame * (strain[0, 0] + strain[1, 1] + strain[2, 2])
+        return ufl.as_matrix(
+            [[shear * strain[i, j] + (mean if i == j else 0) for j in range(3)] for i in range(3)]
+        )
+
+    return stress
+
+
+def hill(F: Any, G: Any, H: Any, L: Any = 1.5, M: Any = 1.5, N: Any = 1.5) -> Law:
+    """Hill's equivalent stress of 1948, with the material's axes along the coordinates.
+
+    Its square is F (s22 - s33)^2 + G (s33 - s11)^2 + H (s11 - s22)^2
+    + 2 L s23^2 + 2 M s13^2 + 2 N s12^2.
+    """
+
+    def equivalent(s: Any) -> Any:
+        normal = F * (s[1, 1] - s[2, 2]) ** 2 + G * (s[2, 2] - s[0, 0]) ** 2
+        normal += H * (s[0, 0] - s[1, 1]) ** 2
+        return ufl.sqrt(normal + 2 * (L * s[1, 2] ** 2 + M * s[0, 2] ** 2 + N * s[0, 1] ** 2))
+
+    return equivalent
+
+
+def von_mises(stress: Any) -> Any:
+    """The equivalent stress of von Mises."""
+    return hill(0.5, 0.5, 0.5)(stress)
+
+
+def voce(Y: Any, S: Any = 0, D: Any = 0, *, K: Any = 0) -> Law:
+    """The flow stress Y + K a + S (1 - exp(-D a)) at the accumulated plastic strain a."""
+    return lambda a: Y + K * a + S * (1 - ufl.exp(-D * a))
+
+
+def swift(A: Any, e0: Any, n: Any) -> Law:
+    """The flow stress A (e0 + a)^n at the accumulated plastic strain a. e0 must be positive."""
+    return lambda a: A * ufl.exp(n * ufl.ln(e0 + a))
+
+
+def armstrong_frederick(C: Any, g: Any) -> BackStress:
+    """A back stress with dX = (C direction - g X) da, stepped by backward Euler.
+
+    The direction is the stress less all back stresses, divided by its equivalent stress. In
+    uniaxial tension X starts with the slope C and tends to C / g.
+    """
+    return lambda old, direction, da: (old + C * da * direction) / (1 + g * da)
