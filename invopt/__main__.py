@@ -1,0 +1,7 @@
+"""Makes `python -m invopt` the same as `invopt`."""
+
+import sys
+
+from invopt.cli import main
+
+sys.exit(main())

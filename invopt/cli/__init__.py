@@ -1,0 +1,5 @@
+"""The `invopt` command."""
+
+from invopt.cli.app import main
+
+__all__ = ["main"]

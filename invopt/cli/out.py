@@ -1,0 +1,54 @@
+"""The `--out` folder of a command."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from invopt.cli.console import say
+from invopt.optimize.result import Result
+from invopt.output.comparisons import Abscissa
+from invopt.output.files import RESULT_NAMES, claim_folder, holds_first_rank
+from invopt.output.saving import write_result
+from invopt.problem import Problem
+from invopt.ranks import on_root
+
+from mpi4py import MPI
+
+
+def add_out_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="save the result in this folder")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+
+def check_out(arguments: argparse.Namespace, names: Sequence[str] = RESULT_NAMES) -> None:
+    """Before any work: refuse a folder that cannot be written or holds one of these names."""
+    if arguments.out is not None:
+        taken = () if arguments.overwrite else names
+        on_root(MPI.COMM_WORLD, lambda: claim_folder(arguments.out, taken, "--overwrite"))
+
+
+def save(
+    arguments: argparse.Namespace,
+    problem: Problem,
+    result: Result,
+    *,
+    title: str,
+    abscissae: Sequence[Abscissa | None] = (),
+    extra: Mapping[str, Any] | None = None,
+) -> None:
+    """Write the result to `--out`, if that is given. Every rank calls this.
+
+    A problem that each rank repeats by itself is written by the first rank alone.
+
+    Args:
+        title: Heads the report.
+        abscissae: For each comparison in turn, what to draw it against in place of the time.
+        extra: More entries for result.json. The report lists them, and shows those of "units",
+            a dict by parameter name, beside the parameters.
+    """
+    if arguments.out is None:
+        return
+    if holds_first_rank(problem.reduced.design.comm):
+        write_result(arguments.out, problem, result, title=title, abscissae=abscissae, extra=extra)
+    say(f"\nSaved in {arguments.out}. Open {arguments.out / 'report.html'} in a browser.")

@@ -1,0 +1,116 @@
+"""Loads a problem script, and fills the options of its `build` from `--set`."""
+
+import argparse
+import inspect
+import sys
+import types
+from collections.abc import Callable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from invopt.cli.console import notice
+from invopt.cli.values import converted
+from invopt.errors import InputError
+from invopt.problem import Problem
+from invopt.ranks import on_root
+
+from mpi4py import MPI
+
+_MODULE = "__invopt_script__"
+
+
+def add_script_arguments(parser: argparse.ArgumentParser) -> None:
+    """The arguments that `load_problem` reads."""
+    parser.add_argument("script", type=Path, help="a Python file with build() -> invopt.Problem")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="NAME=VALUE",
+        help="an option of build(); may be repeated",
+    )
+
+
+def load_problem(arguments: argparse.Namespace) -> Problem:
+    """Run the script's `build` on every rank, and show what its tables have to say."""
+    build = _build_function(arguments.script)
+    problem = build(**options_for(build, arguments.settings))
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"build() in {arguments.script} must return an invopt.Problem, but returned "
+            f"{'nothing' if problem is None else f'a {type(problem).__name__}'}."
+        )
+    tables = [getattr(term, "measurements", None) for term in problem.reduced.terms]
+    for text in dict.fromkeys(" ".join(data.notices) for data in tables if data and data.notices):
+        notice(text)
+    return problem
+
+
+def options_for(build: Callable[..., Any], settings: list[str]) -> dict[str, Any]:
+    """The keyword arguments that some NAME=VALUE stand for."""
+    listed = inspect.signature(build).parameters.values()
+    known = {p.name: p for p in listed if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    others = next((p for p in listed if p.kind is p.VAR_KEYWORD), None)
+    options = {}
+    for setting in settings:
+        name, equals, text = setting.partition("=")
+        name = name.strip().replace("-", "_")
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, but got {setting!r}.")
+        if (option := known.get(name, others)) is None:
+            guess = "".join(
+                f" Did you mean {near!r}?" for near in get_close_matches(name, known, 1)
+            )
+            choices = ", ".join(map(_with_default, known.values())) or "none"
+            raise InputError(f"build() has no option {name!r}.{guess} Its options: {choices}.")
+        try:
+            options[name] = converted(text, _kind(option, build))
+        except ValueError as error:
+            raise InputError(f"--set {name} takes {error}, but got {text!r}.") from None
+    for name, option in known.items():
+        if option.default is option.empty and name not in options:
+            raise InputError(f"build() has no default for {name!r}. Add --set {name}=VALUE.")
+    return options
+
+
+def _with_default(option: inspect.Parameter) -> str:
+    return option.name if option.default is option.empty else f"{option.name}={option.default}"
+
+
+def _kind(option: inspect.Parameter, build: Callable[..., Any]) -> Any:
+    """The annotation or, without one, the type of the default."""
+    if isinstance(option.annotation, str):
+        try:
+            return eval(option.annotation, inspect.unwrap(build).__globals__)
+        except NameError:  # imported for type checkers only
+            pass
+    elif option.annotation is not option.empty:
+        return option.annotation
+    return type(option.default) if isinstance(option.default, bool | str | Path) else Any
+
+
+def _build_function(path: Path) -> Callable[..., Any]:
+    source = on_root(MPI.COMM_WORLD, lambda: _source(path))
+    module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
+    module.__file__ = str(path.resolve())
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.insert(0, folder)  # as Python does, so that the script finds its neighbours
+    exec(compile(source, module.__file__, "exec"), vars(module))
+    if not callable(build := getattr(module, "build", None)):
+        raise InputError(
+            f"{path} has no function build() that returns an invopt.Problem. "
+            "`invopt new DIR` writes an example."
+        )
+    return build
+
+
+def _source(path: Path) -> bytes:
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if path.suffix != ".py":
+        raise InputError(f"{path} is not a Python script (.py). For data, try `invopt info`.")
+    return source
