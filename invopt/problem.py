@@ -14,6 +14,7 @@ from invopt.optimize.driver import minimize
 from invopt.optimize.result import Iteration, Result
 from invopt.parameters.design import Design
 from invopt.parameters.parameter import Parameter
+from invopt.uncertainty.standard_errors import add_standard_errors, check_wish
 
 import numpy as np
 import ufl
@@ -109,6 +110,7 @@ class Problem:
         petsc_options: Mapping[str, Any] | None = None,
         callback: Callable[[Iteration], object] | None = None,
         seed: int = 0,
+        standard_errors: bool | None = None,
     ) -> Result:
         """Minimise the objective, and leave the optimum in the parameters and the state.
 
@@ -119,13 +121,16 @@ class Problem:
             petsc_options: Options for TAO.
             callback: Called on every rank with the record of each accepted iterate.
             seed: For the global search.
+            standard_errors: Whether a fit to data gets error bars, which take up to one tangent
+                sweep for each unknown. By default it does if the unknowns are at most 50 numbers.
 
         Raises:
             NotConvergedError: It carries the result so far.
         """
         if not self.parameters:
             raise InputError("The problem lists no parameters, so there is nothing to find.")
-        return minimize(
+        check_wish(standard_errors)
+        result = minimize(
             self.reduced,
             self.weights,
             self.limits,
@@ -137,6 +142,8 @@ class Problem:
             callback=callback,
             seed=seed,
         )
+        add_standard_errors(self, result, standard_errors)
+        return result
 
 
 def _bound_model(model: object, parameters: Any) -> Model:

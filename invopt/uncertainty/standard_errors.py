@@ -1,0 +1,266 @@
+"""Standard errors and correlations of a fit with few unknowns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from invopt.derivatives.reduced import Limit
+from invopt.errors import InputError, SolveError
+from invopt.optimize.result import Result
+from invopt.uncertainty.identifiability import Inverse, describe_group
+from invopt.uncertainty.noise import Fit, Noise, Terms, listed
+
+import numpy as np
+
+MOST_BY_DEFAULT = 50
+_INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that round-off can make
+_CORRELATIONS_SHOWN = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """How far a fit can be trusted. `str()` gives it in words.
+
+    Attributes:
+        labels: The entries, such as `h` or `q[2]`, that the rows of the matrices stand for. Those
+            without a meaningful error are left out.
+        covariance: In physical units, or None where the size of the noise is unknown.
+        reduced_chi_square: Over the measurements that have a sigma, or None.
+        notes: What was assumed, and what the data do not determine.
+    """
+
+    labels: list[str] = field(default_factory=list)
+    correlations: np.ndarray | None = None
+    covariance: np.ndarray | None = None
+    reduced_chi_square: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The labels, correlations, reduced chi-square and notes, ready for JSON."""
+        return {
+            "labels": list(self.labels),
+            "correlations": None if self.correlations is None else self.correlations.tolist(),
+            "reduced_chi_square": self.reduced_chi_square,
+            "notes": list(self.notes),
+        }
+
+    def __str__(self) -> str:
+        lines = []
+        if self.reduced_chi_square is not None:
+            lines.append(f"Reduced chi-square: {self.reduced_chi_square:.4g}")
+        if self.correlations is not None and len(self.labels) > 1:
+            matrix = self.correlations
+            pairs = sorted(
+                zip(*np.triu_indices(len(matrix), 1), strict=True), key=lambda p: -abs(matrix[p])
+            )
+            lines.append(
+                "Correlations:" if len(pairs) <= _CORRELATIONS_SHOWN else "Strongest correlations:"
+            )
+            lines += [
+                f"  {matrix[i, j]:+.4f}  {self.labels[i]} and {self.labels[j]}"
+                for i, j in pairs[:_CORRELATIONS_SHOWN]
+            ]
+        return "\n".join([*lines, *self.notes])
+
+
+def check_wish(wanted: object) -> None:
+    if wanted not in (None, True, False):
+        raise InputError(f"`standard_errors` is True, False or None, not {wanted!r}.")
+
+
+def add_standard_errors(problem: Fit, result: Result, wanted: bool | None) -> None:
+    """Fill in a result's error bars. The parameters must hold its optimum. Collective."""
+    if wanted is not None and not wanted:
+        return
+    design = problem.reduced.design
+    try:
+        terms = Terms(problem.reduced, problem.weights)
+        if not terms.is_fit:
+            note = "The objective is not a misfit with regularisers, so no error bars are claimed."
+            result.uncertainty = (
+                Uncertainty(notes=[note]) if wanted or terms.misfits.any() else None
+            )
+        elif not wanted and design.has_fields:
+            result.uncertainty = Uncertainty(
+                notes=["For the error bars of a field, use invopt.laplace."]
+            )
+        elif not wanted and design.size > MOST_BY_DEFAULT:
+            note = (
+                f"Error bars would take one sweep for each of {design.size} unknowns. To have "
+                "them, solve with standard_errors=True."
+            )
+            result.uncertainty = Uncertainty(notes=[note])
+        else:
+            result.standard_errors, result.uncertainty = _Analysis(problem, terms, result).report()
+    except Exception as error:  # the optimum is worth more than its error bars
+        reason = f"{type(error).__name__}: {error}"
+        result.uncertainty = Uncertainty(notes=[f"The error bars could not be found. {reason}"])
+
+
+class _Analysis:
+    """The fit, linearised at its optimum. All arrays are in the dense order, alike on all ranks.
+
+    With H the Gauss-Newton Hessian and S the covariance of the objective's gradient, the optimum
+    has the covariance H^-1 S H^-1. That holds whether or not the weights suit the noise.
+    """
+
+    def __init__(self, problem: Fit, terms: Terms, result: Result) -> None:
+        self.reduced, self.terms = problem.reduced, terms
+        self.design = design = problem.reduced.design
+        self.labels, self.values = design.labels(), design.to_dense(design.read())
+        self.lower, self.upper = map(design.to_dense, design.bounds())
+        self.on_lower, self.on_upper = (on_bound(self.values, b) for b in (self.lower, self.upper))
+        self.active = _active(problem.limits, result)
+        slopes = [design.to_dense(self.reduced.gradient(c.weights, "direct")) for c in self.active]
+        normals = np.reshape(slopes, (-1, design.size))
+
+        used = np.flatnonzero(terms.misfits).tolist()
+        self.hessians = {index: self._hessian(terms.only(index)) for index in used}
+        self._forget_round_off(design.to_dense(design.from_named(result.start)))
+        self.prior = self._hessian(terms.regularisers)
+        self.free, data = (
+            ~(self.on_lower | self.on_upper),
+            sum(self.hessians.values(), 0 * self.prior),
+        )
+        self.from_data = Inverse(data, self.free, normals)
+        self.inverse = Inverse(data + self.prior, self.free, normals)
+
+    def report(self) -> tuple[dict[str, Any], Uncertainty]:
+        inverse, notes = self.inverse, self._held_notes()
+        if inverse.is_indefinite or (self.prior.diagonal()[self.free] < 0).any():
+            notes.append("A regulariser curves downwards here, so no error bars are claimed.")
+            return {}, Uncertainty(notes=notes)
+        if self.terms.has_field_data:
+            reason = (
+                "A FieldMisfit does not say how many independent measurements it holds, so no "
+                "error bars are claimed. For these, give the measured points to a PointMisfit."
+            )
+            return {}, Uncertainty(notes=[*notes, *self._hidden_notes(None), reason])
+
+        fitted = {i: float(np.sum(inverse.matrix * part)) for i, part in self.hessians.items()}
+        noise = Noise(self.terms.rows, fitted)
+        shape = covariance = self._covariance(noise) if noise.factors else None
+        if covariance is None and len(self.hessians) == 1:
+            shape = inverse.matrix  # the size of the noise cancels from the correlations
+        notes += self._hidden_notes(covariance) + noise.notes
+        good = self.free & ~inverse.undetermined & ~inverse.pinned
+        if shape is None or not (good := good & (shape.diagonal() > 0)).any():
+            return {}, Uncertainty(reduced_chi_square=noise.reduced_chi_square, notes=notes)
+
+        block, errors = np.ix_(good, good), np.full(len(good), np.nan)
+        errors[good] = shape.diagonal()[good] ** 0.5
+        correlations = np.clip(shape[block] / np.outer(errors[good], errors[good]), -1, 1)
+        np.fill_diagonal(correlations, 1.0)
+        labels = [self.labels[i] for i in np.flatnonzero(good)]
+        if covariance is None:
+            return {}, Uncertainty(labels, correlations, notes=notes)
+        notes += self._caveats(errors, noise)
+        named = self.design.named(self.design.from_dense(errors))
+        kept = {name: e for name, e in named.items() if good[self.design.dense_slices[name]].any()}
+        return kept, Uncertainty(
+            labels, correlations, covariance[block], noise.reduced_chi_square, notes
+        )
+
+    def _hessian(self, weights: np.ndarray) -> np.ndarray:
+        if not weights.any():
+            return np.zeros((self.design.size, self.design.size))
+        hessian = self.reduced.hessian(weights, "gauss-newton")
+        return (hessian + hessian.T) / 2
+
+    def _forget_round_off(self, start: np.ndarray) -> None:
+        """Scaling would blow up the sensitivities that are nothing but round-off."""
+        size = np.maximum(abs(self.values), np.where(start == 0, 1.0, abs(start)))
+        effect = size * np.sqrt(abs(sum(part.diagonal() for part in self.hessians.values())))
+        signal = np.linalg.norm(self.terms.simulated()) if self.terms.rows else effect.max()
+        seen = effect > _INVISIBLE * signal
+        self.hessians = {i: part * np.outer(seen, seen) for i, part in self.hessians.items()}
+
+    def _covariance(self, noise: Noise) -> np.ndarray:
+        # Only the excess over a common factor goes through the product, which loses digits.
+        common, inverse = noise.common_factor, self.inverse.matrix
+        excess = sum((noise.factors[i] - common) * part for i, part in self.hessians.items())
+        covariance = common * inverse + inverse @ excess @ inverse
+        return (covariance + covariance.T) / 2
+
+    def _names(self, marks: np.ndarray) -> str:
+        return listed(self.labels[i] for i in np.flatnonzero(marks))
+
+    def _held_notes(self) -> list[str]:
+        notes = [
+            f"{self._names(marks)} {'sits on its' if marks.sum() == 1 else 'sit on their'} {side} "
+            "bound, where an error bar has no meaning. Any others take that as fixed."
+            for side, marks in (("lower", self.on_lower), ("upper", self.on_upper & ~self.on_lower))
+            if marks.any()
+        ]
+        for limit in self.active:
+            notes.append(f"The limit of '{limit.name}' is reached, and is taken to hold exactly.")
+        if self.inverse.pinned.any():
+            notes.append(f"The constraints, not the data, fix {self._names(self.inverse.pinned)}.")
+        return notes
+
+    def _hidden_notes(self, covariance: np.ndarray | None) -> list[str]:
+        """What the data alone leave open."""
+        groups = list(self.from_data.groups()) if self.from_data.undetermined.any() else []
+        notes, here = [], self.design.read()
+        if unseen := [self.labels[group[0]] for group in groups if len(group) == 1]:
+            notes.append(f"The data cannot see {listed(unseen)}: changing that changes no reading.")
+        try:
+            notes += [
+                describe_group(
+                    self.from_data, group, self.labels, self.values, covariance, self._change_at
+                )
+                for group in groups
+                if len(group) > 1
+            ]
+        finally:
+            self.design.write(here)
+            self.reduced.values()
+        return notes
+
+    def _change_at(self, values: np.ndarray) -> float:
+        """How far the weighted simulated data move from those of the optimum."""
+        if self.terms.has_field_data:  # only the misfit itself can be compared
+            self.design.write(self.design.from_dense(self.values))
+            before = self.terms.misfits @ self.reduced.values()
+        self.design.write(self.design.from_dense(values))
+        try:
+            if self.terms.has_field_data:
+                return abs(2 * (self.terms.misfits @ self.reduced.values() - before)) ** 0.5
+            moved = Terms(self.reduced, self.terms.misfits).simulated()
+        except SolveError:
+            return np.inf
+        return float(np.linalg.norm(moved - self.terms.simulated()))
+
+    def _caveats(self, errors: np.ndarray, noise: Noise) -> list[str]:
+        notes, inverse = [], self.inverse.matrix
+        if self.terms.regularisers.any():
+            notes.append(
+                "The regularisers count as prior knowledge, so the error bars hold only if the "
+                "truth is about as regular as their weights claim."
+            )
+            share = np.einsum("ij,jk,ki->i", inverse, self.prior, inverse, optimize=True)
+            if (leaning := (share > 0.5 * inverse.diagonal()) & (errors > 0)).any():
+                notes.append(f"They, more than the data, set the error of {self._names(leaning)}.")
+        if max(noise.factors.values()) > 4 * min(noise.factors.values()):
+            notes.append(
+                "The misfits are not weighted in keeping with their noise. The error bars allow "
+                "for that, but a sigma for each and equal weights would make them smaller."
+            )
+        near = np.minimum(self.values - self.lower, self.upper - self.values) < 2 * errors
+        if near.any():
+            notes.append(
+                f"A bound lies within two errors of {self._names(near)}, so take that as rough."
+            )
+        return notes
+
+
+def on_bound(values: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    return np.isclose(values, bound, rtol=1e-10, atol=0.0)
+
+
+def _active(limits: Sequence[Limit], result: Result) -> list[Limit]:
+    return [
+        limit
+        for limit in limits
+        if limit.lower == limit.upper or result.multipliers.get(limit.name, 0.0) != 0
+    ]
