@@ -28,6 +28,9 @@ class Jacobian:
         held: The entries that Dirichlet conditions hold. Solutions are zero there.
     """
 
+    is_exact = True
+    advice = "Start from a better state, take smaller steps, or bound the parameters."
+
     def __init__(
         self,
         residual: LinearForm,
@@ -55,15 +58,19 @@ class Jacobian:
         """Bring the factorisation up to the variables' present values."""
         key = (gain, stamps(self._variables))
         if key != self._key:
-            self._key = None
-            self._gain.value[:] = gain
-            self.matrix.zeroEntries()
-            self.assemble()
+            self.fill(gain)
             rows = self.matrix.getOwnershipRange()[0] + self.held.astype(PETSc.IntType)
             self.matrix.zeroRowsColumns(rows, 1.0)
             self._counts.factorisations += 1
             self.solver.factorise()
             self._key = key
+
+    def fill(self, gain: tuple[float, ...]) -> None:
+        """Assemble the matrix afresh, without conditions. The factorisation is then out of date."""
+        self._key = None
+        self._gain.value[:] = gain
+        self.matrix.zeroEntries()
+        self.assemble()
 
     def assemble(self) -> None:
         petsc.assemble_matrix(self.matrix, self._form)

@@ -12,6 +12,7 @@ from invopt.algebra.nodal import Assignment
 from invopt.errors import InputError
 from invopt.models.conditions import Dirichlet, PointLoads
 from invopt.models.stepper import Rule, Stepper
+from invopt.models.tangents import TangentKind, check_tangent
 
 import numpy as np
 import ufl
@@ -35,9 +36,12 @@ class Model:
     times: np.ndarray | None = None
     t: fem.Constant | None = None
     shape: Motion | None = None
+    tangent: TangentKind = "symbolic"
+    tangent_step: float | None = None
 
     def __post_init__(self) -> None:
         self._stepper: Stepper | None = None
+        check_tangent(self.tangent, self.tangent_step)
         if self.residual is not None:
             _check_residual(self.residual, self.states)
             self.bcs = _on_space(self.bcs, Dirichlet, "bcs", self.states[0])

@@ -27,9 +27,9 @@ class Newton:
     """
 
     def __init__(self, jacobian: Jacobian, options: Mapping[str, Any]) -> None:
-        self._jacobian = jacobian
+        self.jacobian = jacobian
         self._options = Options(options)
-        self._fields = _fields(jacobian.space, jacobian.ghosts.owned)
+        self._fields = field_entries(jacobian.space, jacobian.ghosts.owned)
         self._own_test = not any(f"snes_{kind}tol" in self._options for kind in "ars")
         self._own_steps = not {"snes_type", "snes_linesearch_type"} & set(self._options.given)
         self._unknown, residual = jacobian.matrix.createVecs()
@@ -70,8 +70,8 @@ class Newton:
             residual: The dual residual at the present value.
             magnitude: What else the corrections may be compared with, entry by entry.
         """
-        owned = self._jacobian.ghosts.owned
-        attempt = _Attempt(self._jacobian, self._fields, load, residual, gain, magnitude[:owned])
+        owned = self.jacobian.ghosts.owned
+        attempt = _Attempt(self.jacobian, self._fields, load, residual, gain, magnitude[:owned])
         attempt.own_test = self._own_test
         self._current.attempt = attempt
         try:
@@ -87,15 +87,14 @@ class Newton:
                 if not self._own_test and reason > 0 and attempt.failure is None:
                     attempt.root = self._unknown.array_r.copy()
                 if attempt.root is not None:
-                    return self._jacobian.ghosts.spread(attempt.root)
+                    return self.jacobian.ghosts.spread(attempt.root)
                 if not self._own_steps and reason < 0:
                     break
         finally:
             del self._current.attempt
         raise attempt.failure or SolveError(
             f"Newton's method did not solve the model ({reason_name(_Reason, reason)} after "
-            f"{self._snes.getIterationNumber()} iterations). Start from a better state, take "
-            "smaller steps, or bound the parameters."
+            f"{self._snes.getIterationNumber()} iterations). {self.jacobian.advice}"
         )
 
 
@@ -175,7 +174,9 @@ class _Attempt:
             self._comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
         size, scale = largest.T
         is_small = size.max() <= _SMALL * scale.max()
-        self._stalled = is_small & (self._stalled | (size >= 0.9 * self._step))
+        # An inexact matrix may converge slowly, which must not pass for round-off.
+        has_stopped = size >= (0.9 if self._jacobian.is_exact else 1.0) * self._step
+        self._stalled = is_small & (self._stalled | has_stopped)
         if np.all(self._stalled | (size <= _NEGLIGIBLE * scale)):
             self.root = self._point - correction
         return size
@@ -196,7 +197,7 @@ class _Current:
         self.attempt.precondition(rhs, out)
 
 
-def _fields(space: fem.FunctionSpace, owned: int) -> list[Any]:
+def field_entries(space: fem.FunctionSpace, owned: int) -> list[Any]:
     """The owned entries of each field of a mixed space, which may have units of their own."""
     if not space.ufl_element().is_mixed:
         return [slice(None)]

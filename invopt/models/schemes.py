@@ -10,6 +10,7 @@ from invopt.errors import InputError
 from invopt.models.conditions import Dirichlet, PointLoads
 from invopt.models.model import Model, mesh_of_state
 from invopt.models.stepper import Rule
+from invopt.models.tangents import TangentKind
 
 import numpy as np
 import ufl
@@ -27,6 +28,9 @@ class Steady(Model):
         loads: The point loads.
         petsc_options: Options for the linear (`ksp_`, `pc_`) and nonlinear (`snes_`) solvers.
         shape: Makes the mesh move with shape parameters.
+        tangent: How Newton's matrix is made: "symbolic", "complex-step", "central" or "forward".
+            Derivatives with respect to parameters are exact with any of them.
+        tangent_step: The step of the last three, in the units of the unknown.
     """
 
     def __init__(
@@ -38,8 +42,22 @@ class Steady(Model):
         loads: Sequence[PointLoads] = (),
         petsc_options: Mapping[str, Any] | None = None,
         shape: Motion | None = None,
+        tangent: TangentKind = "symbolic",
+        tangent_step: float | None = None,
     ) -> None:
-        super().__init__(mesh_of_state(u), F, (u,), bcs, loads, petsc_options, shape=shape)
+        super().__init__(
+            mesh_of_state(u),
+            F,
+            (u,),
+            bcs,
+            loads,
+            petsc_options,
+            None,
+            None,
+            shape,
+            tangent,
+            tangent_step,
+        )
 
     def rules(self, *, start_rate: bool = False) -> list[Rule]:
         return [Rule(gain=(1.0,))]
@@ -72,11 +90,15 @@ class Transient(Model):
         loads: Sequence[PointLoads] = (),
         petsc_options: Mapping[str, Any] | None = None,
         shape: Motion | None = None,
+        tangent: TangentKind = "symbolic",
+        tangent_step: float | None = None,
     ) -> None:
         if scheme not in ("backward-euler", "crank-nicolson"):
             raise InputError(f"The scheme is 'backward-euler' or 'crank-nicolson', not {scheme!r}.")
         mesh, clock = mesh_of_state(u), _clock(times, t)
-        super().__init__(mesh, F, (u, u_dot), bcs, loads, petsc_options, *clock, shape)
+        super().__init__(
+            mesh, F, (u, u_dot), bcs, loads, petsc_options, *clock, shape, tangent, tangent_step
+        )
         self.scheme, self.initial = scheme, _start(u, initial, "initial")
 
     def initial_values(self) -> list[list[Assignment]]:
@@ -126,11 +148,15 @@ class Dynamic(Model):
         loads: Sequence[PointLoads] = (),
         petsc_options: Mapping[str, Any] | None = None,
         shape: Motion | None = None,
+        tangent: TangentKind = "symbolic",
+        tangent_step: float | None = None,
     ) -> None:
         if not (0 <= beta <= 1 and 0 <= gamma <= 1):
             raise InputError(f"Newmark's beta and gamma lie in [0, 1], but are {beta} and {gamma}.")
         mesh, clock = mesh_of_state(u), _clock(times, t)
-        super().__init__(mesh, F, (u, v, a), bcs, loads, petsc_options, *clock, shape)
+        super().__init__(
+            mesh, F, (u, v, a), bcs, loads, petsc_options, *clock, shape, tangent, tangent_step
+        )
         self.beta, self.gamma = float(beta), float(gamma)
         self.initial = _start(u, initial, "initial")
         self.initial_velocity = _start(u, initial_velocity, "initial_velocity")
@@ -173,9 +199,13 @@ class LoadSteps(Model):
         loads: Sequence[PointLoads] = (),
         petsc_options: Mapping[str, Any] | None = None,
         shape: Motion | None = None,
+        tangent: TangentKind = "symbolic",
+        tangent_step: float | None = None,
     ) -> None:
         mesh, clock = mesh_of_state(u), _clock(times, t)
-        super().__init__(mesh, F, (u, u_old), bcs, loads, petsc_options, *clock, shape)
+        super().__init__(
+            mesh, F, (u, u_old), bcs, loads, petsc_options, *clock, shape, tangent, tangent_step
+        )
         self.initial = _start(u, initial, "initial")
 
     def initial_values(self) -> list[list[Assignment]]:

@@ -16,6 +16,7 @@ from invopt.algebra.operators import Combination, Direction, Operator, plus
 from invopt.errors import InputError, SolveError
 from invopt.models.jacobian import Jacobian
 from invopt.models.newton import Newton
+from invopt.models.tangents import ColouredJacobian
 from invopt.ranks import anywhere
 
 import numpy as np
@@ -172,9 +173,15 @@ class Stepper:
             ]
             options = {str(k).lstrip("-"): v for k, v in (self.model.petsc_options or {}).items()}
             nonlinear = {name: options.pop(name) for name in list(options) if "snes_" in name}
-            jacobian = Jacobian(self.form, moving, self.held, options, self.counts)
+            arguments = (self.form, moving, self.held, options, self.counts)
+            jacobian = Jacobian(*arguments)
             is_linear = self.residual.degree_in([y for y in moving if y is not None]) <= 1
-            self._systems[pattern] = jacobian, None if is_linear else Newton(jacobian, nonlinear)
+            if self.model.tangent == "symbolic":
+                newton = None if is_linear else Newton(jacobian, nonlinear)
+            else:  # derivatives keep the exact matrix, and even a linear step must iterate
+                coloured = ColouredJacobian(*arguments, self.model.tangent, self.model.tangent_step)
+                newton = Newton(coloured, nonlinear)
+            self._systems[pattern] = jacobian, newton
         return self._systems[pattern]
 
     def prescribed(
