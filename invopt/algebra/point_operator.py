@@ -28,11 +28,11 @@ class PointOperator(Operator):
     def __init__(
         self, expression: Expr, sites: Sites | None, variable_of: Callable[[Expr], Variable]
     ) -> None:
-        self._formulas, atoms = formulas(expression)
-        self._count = 1 if sites is None else sites.count
+        self.formulas, self.atoms = formulas(expression)
+        self.count = 1 if sites is None else sites.count
         self._given: dict[Expr, np.ndarray] = {}
         self._reads: dict[Expr, tuple[Variable, int | MatrixMap]] = {}
-        for symbol, atom in atoms.items():
+        for symbol, atom in self.atoms.items():
             if _is_uniform(atom.terminal):
                 entry = int(np.ravel_multi_index(atom.component, atom.terminal.ufl_shape))
                 self._reads[symbol] = variable_of(atom.terminal), entry
@@ -44,27 +44,27 @@ class PointOperator(Operator):
                 table = sites.table(atom.terminal.function_space, atom.component, atom.axes)
                 self._reads[symbol] = variable_of(atom.terminal), MatrixMap(table)
         self.inputs = list(dict.fromkeys(variable for variable, _ in self._reads.values()))
-        self._atoms: dict[Expr, tuple[int, Any]] = {}
+        self._kept: dict[Expr, tuple[int, Any]] = {}
 
     def degree_in(self, variables: Sequence[Variable]) -> float:
         symbols = {symbol for symbol, (v, _) in self._reads.items() if v in variables}
-        return max(symbolic.degree(formula.expression, symbols) for formula in self._formulas)
+        return max(symbolic.degree(formula.expression, symbols) for formula in self.formulas)
 
     def value(self) -> np.ndarray:
-        return self._stacked([formula(self._atom) for formula in self._formulas])
+        return self._stacked([formula(self._atom) for formula in self.formulas])
 
     def value_at(self, array_of: Callable[[Variable], np.ndarray]) -> np.ndarray:
         """The value for other arrays than the variables' own. They may be complex."""
         atoms = {s: _read(read, array_of(variable)) for s, (variable, read) in self._reads.items()}
-        return self._stacked([formula((atoms | self._given).get) for formula in self._formulas])
+        return self._stacked([formula((atoms | self._given).get) for formula in self.formulas])
 
     def push(self, direction: Direction) -> np.ndarray | None:
         if not any(variable in direction for variable in self.inputs):
             return None
-        return self._stacked([self._along(formula, direction) for formula in self._formulas])
+        return self._stacked([self._along(formula, direction) for formula in self.formulas])
 
     def push_second(self, first: Direction, second: Direction) -> np.ndarray:
-        return self._stacked([self._along(formula, first, second) for formula in self._formulas])
+        return self._stacked([self._along(formula, first, second) for formula in self.formulas])
 
     def pull_tangent(
         self,
@@ -73,8 +73,8 @@ class PointOperator(Operator):
         direction: Direction,
         weight_change: np.ndarray | None,
     ) -> None:
-        width = len(self._formulas)
-        for index, formula in enumerate(self._formulas):
+        width = len(self.formulas)
+        for index, formula in enumerate(self.formulas):
             for symbol, partial in self._partials(formula, into):
                 share = None
                 if weight_change is not None:
@@ -106,13 +106,13 @@ class PointOperator(Operator):
         if symbol in self._given:
             return self._given[symbol]
         variable, read = self._reads[symbol]
-        kept = self._atoms.get(symbol)
+        kept = self._kept.get(symbol)
         if kept is None or kept[0] != variable.stamp:
-            kept = self._atoms[symbol] = variable.stamp, _read(read, variable.array)
+            kept = self._kept[symbol] = variable.stamp, _read(read, variable.array)
         return kept[1]
 
     def _stacked(self, components: list[Any]) -> np.ndarray:
-        result = np.empty((self._count, len(components)), np.result_type(float, *components))
+        result = np.empty((self.count, len(components)), np.result_type(float, *components))
         for index, component in enumerate(components):
             result[:, index] = component
         return result.reshape(-1)

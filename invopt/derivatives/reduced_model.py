@@ -10,6 +10,8 @@ from invopt.algebra.counts import Counts
 from invopt.algebra.form_operator import ScalarForm
 from invopt.algebra.operators import Direction, Duals
 from invopt.derivatives.sweeps import Adjoint, Source, Sweeps, Tangent, Trajectory
+from invopt.derivatives.tiny.program import UnsuitableError
+from invopt.derivatives.tiny.sweeps import TinySweeps
 from invopt.errors import InputError, SolveError
 from invopt.models.model import Model
 from invopt.models.stepper import Stepper
@@ -65,7 +67,11 @@ class ReducedModel:
         at_start = [v for o in self.observers if o.sampling.seen[0] for v in o.operator.inputs]
         if any(rate in at_start for rate in graph.states[1:]):
             stepper.use_rules(self.model.rules(start_rate=True))
-        self.sweeps = Sweeps(stepper, self.observers, self._memory)
+        self.sweeps: Sweeps | TinySweeps
+        try:
+            self.sweeps = TinySweeps(stepper, self.observers, self._memory)
+        except UnsuitableError:
+            self.sweeps = Sweeps(stepper, self.observers, self._memory)
         self._point: _Point | None = None
         self._regularisers: dict[tuple, fem.Form | None] = {}
 

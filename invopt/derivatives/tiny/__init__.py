@@ -1,0 +1,1 @@
+"""The compiled route for models with a handful of unknowns, whose steps Python would dwarf."""
