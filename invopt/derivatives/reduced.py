@@ -1,8 +1,8 @@
 """What optimisers, checks and error bars see of a problem: functions of the parameters alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from invopt.algebra.counts import Counts
 from invopt.objectives.observer import Comparison
@@ -38,6 +38,12 @@ class Reduced(Protocol):
     terms: Sequence[Term]
     holds_state: np.ndarray
     """Marks the terms that depend on the state. The others are regularisers and the like."""
+
+    def configure(
+        self, *, memory: float | None = None, petsc_options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Replace the memory budget in bytes, or add to the model's PETSc options."""
+        ...
 
     def values(self) -> np.ndarray:
         """The value of each term. Costs one forward sweep, and leaves the state at its end."""

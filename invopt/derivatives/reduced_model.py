@@ -1,9 +1,10 @@
 """One model's terms as functions of the parameters alone: values, gradients and Hessians."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
+from typing import Any
 
 from invopt.algebra.compiler import compiled
 from invopt.algebra.counts import Counts
@@ -74,6 +75,14 @@ class ReducedModel:
             self.sweeps = Sweeps(stepper, self.observers, self._memory)
         self._point: _Point | None = None
         self._regularisers: dict[tuple, fem.Form | None] = {}
+
+    def configure(
+        self, *, memory: float | None = None, petsc_options: Mapping[str, Any] | None = None
+    ) -> None:
+        self._memory = memory or self._memory
+        if petsc_options:
+            self.model.petsc_options = {**(self.model.petsc_options or {}), **petsc_options}
+        self._bind()
 
     def unused_parameters(self) -> list[str]:
         return [v.symbol.name for v in self.graph.parameters if v not in self.graph.used]

@@ -105,7 +105,8 @@ def scalar_part(space: fem.FunctionSpace, component: tuple[int, ...]) -> tuple[A
         place = space.components[component] if element.is_symmetric else flat
         if (block := space.dofmap.bs) > 1:
             return element.sub_elements[0], lambda cells: block * space.dofmap.list[cells] + place
-        return scalar_part(space.sub(place), ())
+        own = slice(place, None, element.block_size)  # within a mixed space, blocks are unrolled
+        return element.sub_elements[0], lambda cells: space.dofmap.list[cells][:, own]
     if element.reference_value_size != 1 or element.pullback != ufl.identity_pullback:
         raise InputError(
             f"Values at points and nodes need Lagrange-like elements, not {element.family_name}."

@@ -121,6 +121,21 @@ def test_mixed_space_with_an_unsymmetric_saddle_point():
     assert_exact_derivatives(problem, dense=True)
 
 
+def test_unknowns_at_quadrature_points_keep_their_rule_in_every_derivative():
+    square = invopt.rectangle((1, 1), 2)
+    nodal = basix.ufl.element("Lagrange", "triangle", 1)
+    internal = basix.ufl.quadrature_element("triangle", (2,), degree=2)
+    W = fem.functionspace(square.mesh, basix.ufl.mixed_element([nodal, internal]))
+    w, old = fem.Function(W), fem.Function(W)
+    (u, flux), (v, test) = ufl.split(w), ufl.TestFunctions(W)
+    k, x = invopt.Parameter("k", square.mesh, 0.7), ufl.SpatialCoordinate(square.mesh)
+    law = flux - ufl.split(old)[1] - ufl.exp(k * x[0]) * grad(u)
+    F = (inner(flux, grad(v)) - v + inner(law, test)) * square.dx
+    bcs = [invopt.Dirichlet(W.sub(0), 0, square.boundary("left"))]
+    model = invopt.LoadSteps(F, w, old, times=[0, 1], initial=[0, k * x[1] ** 3, k**2], bcs=bcs)
+    assert_exact_derivatives(invopt.Problem(model, invopt.AtTime(u**2 * square.dx), [k]))
+
+
 def test_interior_facets_with_a_bare_continuous_parameter():
     square = invopt.rectangle((1, 1), 3)
     V = fem.functionspace(square.mesh, ("DG", 0))
