@@ -41,8 +41,10 @@ def test_the_conductivity_field_shows_the_patch(comm):
     problem = lesson["build"]()
     problem.solve()
     (k,) = problem.parameters
-    nodes = np.concatenate(comm.allgather(k.function_space.tabulate_dof_coordinates()))
-    found, true = np.concatenate(comm.allgather(k.value)), lesson["true_conductivity"](nodes.T)
+    owned = slice(k.function_space.dofmap.index_map.size_local)
+    nodes = np.concatenate(comm.allgather(k.function_space.tabulate_dof_coordinates()[owned]))
+    found = np.concatenate(comm.allgather(k.value[owned]))
+    true = lesson["true_conductivity"](nodes.T)
     assert np.linalg.norm(found - true) < 0.25 * np.linalg.norm(10 - true)
     assert np.linalg.norm(nodes[found.argmin()] - nodes[true.argmin()]) < 0.1
     assert found.min() == pytest.approx(4, rel=0.15)
