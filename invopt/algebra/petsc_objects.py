@@ -61,8 +61,7 @@ class Options:
 
     def check_used(self) -> None:
         """Refuse options that PETSc never looked at, since a typo would silently do nothing."""
-        database = PETSc.Options(self.prefix)
-        if unused := [name for name in self.given if not database.used(name)]:
+        if unused := [name for name in self.given if not PETSc.Options().used(self.prefix + name)]:
             raise InputError(
                 f"PETSc did not use the model's petsc_options {unused}. Check the spelling, and "
                 "that they belong to the chosen solver."

@@ -116,7 +116,7 @@ class LinearSolver:
         return negative + zero == 0
 
     def _choose(self, definite: bool) -> None:
-        self._definite = definite
+        self._definite = None
         size, dimension = global_size(self._space), self._space.mesh.topology.dim
         iterate = definite and size > _MULTIGRID_ABOVE[dimension]
         default = "gamg" if iterate else "cholesky" if definite else "lu"
@@ -140,6 +140,7 @@ class LinearSolver:
             self.ksp.setFromOptions()
         except PETSc.Error as error:
             raise InputError(f"PETSc refuses the options {self.options.given}: {error}") from error
+        self._definite = definite
 
     def _configure_direct(self, pc: PETSc.PC, prefer_own: bool) -> None:
         self.ksp.setType("preonly")

@@ -88,7 +88,7 @@ class Newton:
                     attempt.root = self._unknown.array_r.copy()
                 if attempt.root is not None:
                     return self.jacobian.ghosts.spread(attempt.root)
-                if not self._own_steps and reason < 0:
+                if isinstance(attempt.failure, InputError) or (not self._own_steps and reason < 0):
                     break
         finally:
             del self._current.attempt

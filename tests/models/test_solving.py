@@ -1,0 +1,209 @@
+"""The forward solve: its accuracy, its solvers, and how it fails."""
+
+import contextlib
+import gc
+
+import invopt
+from invopt.algebra import compiler, solver
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, jit
+from mpi4py import MPI
+from oracles import assert_close
+from plates import SENSORS, Plate
+
+pytestmark = pytest.mark.ranks(2)
+
+
+def position(plate):
+    return plate.V.tabulate_dof_coordinates()[:, 0]
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1.0, 1e20])
+def test_newton_reaches_round_off_in_any_units(unit):
+    # With k = u, the square of u is linear in x, and a line of linear cells has exact nodes.
+    rod = invopt.interval(1, 8)
+    V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+    u, v, size = fem.Function(V), ufl.TestFunction(V), fem.Constant(rod.mesh, unit)
+    ends = [invopt.Dirichlet(V, f * size, rod.boundary(e)) for f, e in ((1, "left"), (3, "right"))]
+    u.x.array[:] = unit
+    model = invopt.Steady(u * u.dx(0) * v.dx(0) * rod.dx, u, bcs=ends)
+    for _ in range(2):  # the second solve starts at the solution
+        model.solve()
+        assert_close(u.x.array, unit * np.sqrt(1 + 8 * V.tabulate_dof_coordinates()[:, 0]), 1e-14)
+
+
+def test_newton_starts_from_the_values_in_the_state():
+    plate = Plate(2)
+    u = plate.u
+    problem = invopt.Problem(
+        invopt.Steady((u**2 - plate.k) * plate.v * plate.dx, u), u * plate.dx, [plate.k]
+    )
+    for sign in (1, -1):
+        u.x.array[:] = sign
+        assert problem.value() == pytest.approx(sign * np.sqrt(2), rel=1e-14)
+    plate.k.value = -1.0
+    with pytest.raises(invopt.SolveError):
+        problem.value()
+    plate.k.value = 4.0
+    assert problem.gradient()["k"] == pytest.approx(-1 / 4, rel=1e-13)
+
+
+def test_a_singular_model_is_named_and_can_recover():
+    plate = Plate()
+    x = ufl.SpatialCoordinate(plate.mesh)[0]
+    for source in (plate.q, x - 0.5):  # the second has solutions, but no single one
+        floating = invopt.Steady(plate.residual(source=source), plate.u)
+        with pytest.raises(invopt.SolveError, match="singular"):
+            floating.solve()
+    problem = plate.problem()
+    expected = problem.value()
+    plate.k.value = 0.0
+    with pytest.raises(invopt.SolveError, match="singular"):
+        problem.value()
+    plate.k.value = 2.0
+    assert problem.value() == pytest.approx(expected, rel=1e-13)
+
+
+def test_an_indefinite_matrix_is_solved_with_pivoting():
+    plate = Plate(8, degree=2)
+    invopt.Steady(plate.residual(1.0, 1 + 30 * plate.u), plate.u, bcs=plate.bcs).solve()
+    wave = np.sqrt(30)
+    exact = (np.cos(wave * (1 - position(plate))) / np.cos(wave) - 1) / 30
+    assert_close(plate.u.x.array, exact, 5e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"pc_type": "gamg"}, {"-ksp_type": "gmres", "pc_type": "jacobi"}, {"pc_type": "lu"}],
+)
+def test_other_solvers_give_the_same_derivatives(options):
+    default, chosen = Plate().problem(), Plate().problem(petsc_options=options)
+    assert_close(chosen.hessian(), default.hessian())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ksp_tpye": "cg"}, "did not use.*ksp_tpye"),
+        ({"snes_maxit": 3}, "did not use.*snes_maxit"),
+        ({"pc_type": "magic"}, "refuses the options"),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, "inexact solver"),
+        ({"snes_max_it": 1}, "MAX_IT"),
+    ],
+)
+def test_options_that_would_spoil_the_answer_are_refused(options, message):
+    plate = Plate()
+    with pytest.raises(invopt.InvoptError, match=message):
+        plate.problem(plate.k * (1 + plate.u**2), petsc_options=options).value()
+
+
+def test_large_models_turn_to_multigrid(monkeypatch):
+    def problem():
+        body = invopt.box((1, 1, 1), 4)
+        V = fem.functionspace(body.mesh, ("Lagrange", 1, (3,)))
+        u, v, E = fem.Function(V), ufl.TestFunction(V), invopt.Parameter("E", body.mesh, 2.0)
+        F = (ufl.inner(E * ufl.sym(ufl.grad(u)), ufl.grad(v)) - v[2]) * body.dx
+        model = invopt.Steady(F, u, bcs=[invopt.Dirichlet(V, 0, body.boundary("left"))])
+        return invopt.Problem(model, u[2] * body.dx, [E])
+
+    direct, iterative = problem().hessian(), problem()
+    monkeypatch.setitem(solver._MULTIGRID_ABOVE, 3, 100)
+    assert_close(iterative.hessian(), direct)
+    stepper = iterative.reduced.stepper
+    assert stepper.jacobian(stepper.rules[0]).solver.ksp.getPC().getType() == "gamg"
+
+
+def test_one_factorisation_serves_every_derivative_at_a_point():
+    problem = Plate().problem()
+    problem.gradient(), problem.hessian_vector({"k": 1.0}), problem.hessian(), problem.value()
+    assert problem.counts["factorisations"] == problem.counts["forward"] == 1
+
+
+def test_no_change_leaves_a_stale_solution(comm):
+    plate = Plate(degree=2)
+    field, top = fem.Function(plate.V), fem.Constant(plate.mesh, 0.0)
+    fixed = invopt.Parameter("fixed", plate.mesh, 1.0)
+    field.x.array[:] = 1.0
+    plate.bcs = [invopt.Dirichlet(plate.V, top, plate.domain.boundary("left"))]
+    data = invopt.Measurements([[1.0, 0.5]], [0.0])
+    model = plate.model(plate.k * field, fixed * plate.q)
+    problem = invopt.Problem(model, invopt.PointMisfit(plate.u, data), [plate.k])
+
+    def expect(misfit):
+        assert problem.value() == pytest.approx(misfit**2 / 2, rel=1e-11)
+
+    expect(0.75)
+    plate.q.value = 6.0
+    expect(1.5)
+    field.x.array[:] = 3.0
+    expect(0.5)
+    fixed.value = 4.0
+    expect(2)
+    top.value = 1.0
+    expect(3)
+    plate.k.x.array[:] = 4.0
+    expect(2)
+    data.values[:] = 0.5
+    expect(1.5)
+    plate.u.x.array[:] = 99.0
+    assert problem.gradient()["k"] == pytest.approx(1.5 * -1 / 4, rel=1e-11)
+    plate.mesh.geometry.x[:, 0] *= 2
+    expect(1 + 3 - 0.5)
+
+
+def test_two_problems_may_share_a_model():
+    plate = Plate()
+    model = plate.model(plate.k * (1 + plate.u**2))
+    first, second = (
+        invopt.Problem(model, factor * invopt.PointMisfit(plate.u, SENSORS), [plate.k])
+        for factor in (1, 2)
+    )
+    expected = first.hessian()
+    plate.k.value = 5.0
+    second.gradient()
+    plate.k.value = 2.0
+    assert_close(first.hessian(), expected)
+    assert_close(second.hessian(), 2 * expected)
+
+
+def spare_communicators():
+    gc.collect()
+    taken = []
+    with contextlib.suppress(MPI.Exception):
+        while len(taken) < 5000:
+            taken.append(MPI.COMM_SELF.Dup())
+    for duplicate in taken:
+        duplicate.Free()
+    return len(taken)
+
+
+def test_evaluations_and_problems_leak_no_communicators(comm):
+    def work():
+        plate = Plate(2)
+        problem = plate.problem(plate.k * (1 + plate.u**2))
+        for plate.k.value in np.linspace(1, 2, 5):
+            problem.hessian_vector({"k": 1.0})
+
+    for _ in range(2):
+        work()
+        before = spare_communicators()
+    if before == 5000:
+        pytest.skip("this MPI has too many communicators to count")
+    for _ in range(4):
+        work()
+        after = spare_communicators()
+    assert after >= before
+
+
+def test_a_run_that_died_while_compiling_does_not_block_the_next(folder, monkeypatch, comm):
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (folder, ""))
+    form = 7.0 * Plate().dx(degree=1)
+    compiler.compiled(form)
+    comm.barrier()
+    if comm.rank == 0:
+        (marker,) = folder.glob("*.cached")
+        marker.unlink()
+    assert comm.allreduce(fem.assemble_scalar(compiler.compiled(form))) == pytest.approx(7)

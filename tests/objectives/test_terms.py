@@ -1,0 +1,99 @@
+"""The value of each kind of term, against its formula."""
+
+import invopt
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from plates import SENSORS, Plate
+
+pytestmark = pytest.mark.ranks(2)
+
+
+def value(term, parameter):
+    return invopt.Problem(None, term, [parameter]).value()
+
+
+def test_terms_and_forms_add_and_scale():
+    plate = Plate()
+    term, form = invopt.tikhonov(plate.k), plate.k * plate.dx  # both are 2
+    combined = form + np.float64(3) * term - term / 4 - form + sum([term, term]) + (form - term)
+    assert value(combined, plate.k) == pytest.approx(9.5)
+    with pytest.raises(invopt.InputError, match="scaled by a finite number"):
+        plate.q * term
+
+
+def test_regularisers_of_a_continuous_field():
+    plate = Plate()
+    m = invopt.Parameter("m", plate.V, lambda x: 3 * x[0] + 4 * x[1])
+    assert value(invopt.smoothness(m), m) == pytest.approx(12.5)
+    assert value(invopt.total_variation(m, 12), m) == pytest.approx(13 - 12)
+    assert value(invopt.tikhonov(m, prior=3.5), m) == pytest.approx(25 / 24)
+    assert value(invopt.tikhonov(m, prior=m.value - 2), m) == pytest.approx(2)
+
+
+def test_a_cellwise_field_pays_for_its_jumps():
+    mesh = invopt.rectangle((1, 1), 8, cell="quadrilateral").mesh
+    m = invopt.Parameter("m", fem.functionspace(mesh, ("DG", 0)), lambda x: 2 * x[0])
+    assert value(invopt.smoothness(m), m) == pytest.approx(2 * 7 / 8)  # between the outer centres
+    m.value = lambda x: 3.0 * (x[0] > 0.5)
+    assert value(invopt.total_variation(m, 1e-9), m) == pytest.approx(3)
+
+
+def ramp(times=(0, 0.5, 2)):
+    """u = k t everywhere, with k = 2."""
+    plate = Plate()
+    rate = fem.Function(plate.V)
+    F = (rate - plate.k) * plate.v * plate.dx
+    return plate, rate, invopt.Transient(F, plate.u, rate, times=times)
+
+
+def test_terms_in_time():
+    plate, rate, model = ramp()
+    u, form = plate.u, plate.u * plate.dx
+    frames = [np.full_like(u.x.array, level) for level in (1.0, 0.0)]
+    expected = {
+        invopt.TimeIntegral(form): 4,
+        invopt.TimeIntegral(rate * plate.dx): 4,  # needs the rate at the start
+        invopt.AtTime(form): 4,
+        invopt.AtTime(form, 0.8): 1.6,
+        invopt.IntegralMisfit(form, [1, 1], times=[0.25, 2], sigma=0.5): 0.5 * (1 + 36),
+        invopt.FieldMisfit(u, frames, times=[1.5, 0.5]): 0.5 * (4 + 1),
+        invopt.PointMisfit(u, invopt.Measurements([[0.2, 0.7]], [0, 0], times=[1, 1])): 4,
+    }
+    for term, result in expected.items():
+        assert invopt.Problem(model, term, [plate.k]).value() == pytest.approx(result, rel=1e-12)
+
+
+def test_a_field_misfit_on_a_side_and_in_another_space():
+    plate = Plate(degree=2)
+    data = fem.Function(fem.functionspace(plate.mesh, ("Lagrange", 1)))
+    misfit = invopt.FieldMisfit(plate.u, data, measure=plate.domain.ds("right"))
+    assert invopt.Problem(plate.model(), misfit, [plate.k]).value() == pytest.approx(0.75**2 / 2)
+
+
+def test_times_that_do_not_fit_the_model_are_refused():
+    plate, _, model = ramp()
+    late = invopt.Measurements([[0.2, 0.7]], [0, 0], times=[1, 2.1])
+    for term, message in {
+        invopt.PointMisfit(plate.u, late): r"outside the run from 0 to 2; the first is 2.1 \(row 1",
+        invopt.PointMisfit(plate.u, SENSORS): "need `times`",
+        invopt.tikhonov(plate.k) + plate.u * plate.dx: "Use TimeIntegral",
+    }.items():
+        with pytest.raises(invopt.InputError, match=message):
+            invopt.Problem(model, term, [plate.k])
+    for term, message in {
+        invopt.PointMisfit(plate.u, late): "the model is steady",
+        invopt.TimeIntegral(plate.u * plate.dx): "needs a model with time",
+    }.items():
+        with pytest.raises(invopt.InputError, match=message):
+            invopt.Problem(plate.model(), term, [plate.k])
+
+
+def test_the_reaction_balances_the_load():
+    plate = Plate()
+    model = plate.model()
+    problem = invopt.Problem(model, model.reaction(plate.bcs[0]), [plate.k])
+    assert problem.value() == pytest.approx(-3, rel=1e-13)
+    assert problem.gradient()["k"] == pytest.approx(0, abs=1e-13)
