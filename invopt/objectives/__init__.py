@@ -1,6 +1,7 @@
 """Misfits, regularisers and other terms of an objective."""
 
 from invopt.objectives.misfits import FieldMisfit, IntegralMisfit, PointMisfit
+from invopt.objectives.probes import ProbeMisfit
 from invopt.objectives.regularisers import smoothness, tikhonov, total_variation
 from invopt.objectives.terms import AtTime, Constraint, TimeIntegral
 
@@ -10,6 +11,7 @@ __all__ = [
     "FieldMisfit",
     "IntegralMisfit",
     "PointMisfit",
+    "ProbeMisfit",
     "TimeIntegral",
     "smoothness",
     "tikhonov",

@@ -1,0 +1,220 @@
+"""A misfit for sensors that see a patch around their position, such as a laser's spot."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+from invopt.algebra.graph import Graph
+from invopt.data.measurements import Measurements
+from invopt.domain.tabulation import Sites
+from invopt.errors import InputError
+from invopt.objectives.misfits import PointMisfit
+from invopt.objectives.observer import FrameSampling, Observer, interpolation_in_time
+from invopt.objectives.terms import Term
+from invopt.ranks import total
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from mpi4py import MPI
+from scipy import sparse
+
+# In widths. Beyond the reach, the squared weight is below the round-off of its peak.
+_REACH, _LONGEST_CELL = 3.1, 6.0
+
+
+class ProbeMisfit(Term):
+    """The sum over the rows of the integral of (w_i (expression - d_i) / sigma_i)^2.
+
+    The weight is w_i = exp(-2 |x - x_i|^2 / width^2). As in MOOSE it is not normalised, and there
+    is no factor 1/2. No form is compiled, however many probes there are.
+
+    Args:
+        expression: What the probes read, as for `PointMisfit`.
+        width: The distance at which the weight has fallen to 1/e^2.
+        measure: The volume or side that they see, such as `domain.ds("top")`. By default, all
+            cells. Unless it sets a degree, the quadrature is chosen to resolve the weight.
+    """
+
+    def __init__(
+        self,
+        expression: Any,
+        measurements: Measurements,
+        width: float,
+        *,
+        measure: ufl.Measure | None = None,
+    ) -> None:
+        self.expression = PointMisfit(expression, measurements).expression  # checks the shapes
+        if not isinstance(width, Real) or not 0 < float(width) < np.inf:
+            raise InputError(f"The width of a probe must be a positive number, not {width!r}.")
+        self.measurements, self.width = measurements, float(width)
+        self.measure = ufl.dx if measure is None else measure
+        kinds = ("cell", "exterior_facet")
+        if not isinstance(self.measure, ufl.Measure) or self.measure.integral_type() not in kinds:
+            raise InputError('Probes see a volume or a side, as in measure=domain.ds("top").')
+
+    def observer(self, graph: Graph) -> Observer:
+        data, mesh = self.measurements, graph.mesh
+        if graph.motion is not None:
+            raise InputError("Probes cannot follow a mesh that moves. Use PointMisfit or a form.")
+        if self.measure.ufl_domain() not in (None, mesh.ufl_domain()):
+            raise InputError("The measure of a ProbeMisfit must be on the model's mesh.")
+        if data.points.shape[1] < mesh.geometry.dim:
+            raise InputError(f"Each probe needs {mesh.geometry.dim} coordinates.")
+        in_time = interpolation_in_time(graph.times, data.times, len(data), data.describe_row)
+        moments = np.zeros(len(data)) if data.times is None else data.times
+        _, first_rows, frame_of_row = np.unique(moments, return_index=True, return_inverse=True)
+        centres, probe_of_row = np.unique(_padded(data.points), axis=0, return_inverse=True)
+        sites, weights = self._weights(mesh, centres)
+        if not (sums := total(graph.comm, weights.sum(axis=1))).all():
+            row = int(np.argmin(sums[probe_of_row]))
+            raise InputError(
+                f"The probe at {tuple(data.points[row].tolist())} ({data.describe_row(row)}) sees "
+                f"nothing within {_REACH} widths. Check the units, the measure and its degree."
+            )
+        graph.watch(lambda: [a for a in (data.values, data.sigma, data.weights) if a is not None])
+        frames = np.split(np.argsort(frame_of_row), np.cumsum(np.bincount(frame_of_row))[:-1])
+
+        @lru_cache(2)
+        def pairs(frame: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            seen = weights[probe_of_row[frames[frame]]].tocoo()
+            return frames[frame][seen.row], seen.col, seen.data
+
+        components = int(np.prod(self.expression.ufl_shape))
+        return Observer(
+            graph.at_points(self.expression, sites),
+            FrameSampling(in_time[first_rows], sites.count * components),
+            _WeightedSquares(data, pairs, components),
+        )
+
+    def _weights(self, mesh: Mesh, centres: np.ndarray) -> tuple[Sites, sparse.csr_array]:
+        """The quadrature points near any probe, and each probe's w^2 times their volumes."""
+        from scipy.spatial import KDTree
+
+        probes, reach = KDTree(centres), _REACH * self.width
+        cells, parts = _entities(mesh, self.measure)
+        is_side = self.measure.integral_type() != "cell"
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+        lengths = np.ptp(nodes, axis=1)
+        near = probes.query(nodes.mean(axis=1))[0] < reach + np.linalg.norm(lengths, axis=1)
+        longest = mesh.comm.allreduce(lengths[near].max(initial=0.0), MPI.MAX)
+        sites, volumes = _quadrature(mesh, cells[near], parts[near], is_side, self._degree(longest))
+        positions = _padded(sites.coordinates)
+        within = probes.query(positions)[0] <= reach
+        found = probes.sparse_distance_matrix(
+            KDTree(positions[within]), reach, output_type="ndarray"
+        )
+        factors = np.exp(-4 * (found["v"] / self.width) ** 2) * volumes[within][found["j"]]
+        shape = (len(centres), int(within.sum()))
+        return sites[within], sparse.csr_array((factors, (found["i"], found["j"])), shape)
+
+    def _degree(self, longest: float) -> int:
+        if (given := self.measure.metadata().get("quadrature_degree")) is not None:
+            return given
+        if longest > _LONGEST_CELL * self.width:
+            raise InputError(
+                f"Probes of width {self.width:g} are far narrower than the cells around them "
+                f"({longest:g}). Use PointMisfit, refine the mesh, or give the measure a degree."
+            )
+        order = ufl.algorithms.estimate_total_polynomial_degree(self.expression)
+        return 2 * int(np.max(order)) + 4 + int(np.ceil(14 * longest / self.width))
+
+
+class _WeightedSquares:
+    """The loss on the values at the quadrature points, with one block for each time.
+
+    Args:
+        pairs: For a block, the row, the point and the weight wherever a row sees a point.
+    """
+
+    degree = 2.0
+
+    def __init__(
+        self, data: Measurements, pairs: Callable[[int], tuple[Any, Any, Any]], components: int
+    ) -> None:
+        self._data, self._pairs, self._components = data, pairs, components
+
+    def value(self, index: int, block: np.ndarray) -> Any:
+        return np.sum(self._factors(index) * self._residuals(index, block) ** 2)
+
+    def slope(self, index: int, block: np.ndarray) -> np.ndarray:
+        return self._spread(index, self._residuals(index, block), block.size)
+
+    def curvature(self, index: int, block: np.ndarray, change: np.ndarray) -> np.ndarray:
+        return self._spread(index, self._read(index, change), block.size)
+
+    def _rows(self, index: int, array: np.ndarray) -> np.ndarray:
+        return array.reshape(len(array), -1)[self._pairs(index)[0]]
+
+    def _factors(self, index: int) -> np.ndarray:
+        sigma, weights = self._data.sigma, self._pairs(index)[2][:, None]
+        return weights if sigma is None else weights / self._rows(index, sigma) ** 2
+
+    def _read(self, index: int, block: np.ndarray) -> np.ndarray:
+        values = block.reshape(-1, self._components)[self._pairs(index)[1]]
+        if self._data.weights is None:
+            return values
+        return np.sum(values * self._rows(index, self._data.weights), axis=1, keepdims=True)
+
+    def _residuals(self, index: int, block: np.ndarray) -> np.ndarray:
+        return self._read(index, block) - self._rows(index, self._data.values)
+
+    def _spread(self, index: int, residuals: np.ndarray, size: int) -> np.ndarray:
+        shares = 2 * self._factors(index) * residuals
+        if self._data.weights is not None:
+            shares = shares * self._rows(index, self._data.weights)
+        entries = self._components * self._pairs(index)[1][:, None] + np.arange(self._components)
+        return np.bincount(entries.ravel(), shares.ravel(), size).astype(float, copy=False)
+
+
+def _entities(mesh: Mesh, measure: ufl.Measure) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's cells of a measure and, for a side, which facet of each is meant."""
+    topology, kind = mesh.topology, fem.IntegralType[measure.integral_type()]
+    is_side, ids, markers = (
+        kind != fem.IntegralType.cell,
+        measure.subdomain_id(),
+        measure.subdomain_data(),
+    )
+    entities = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+    if is_side:
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        entities = exterior_facet_indices(topology)
+    if ids != "everywhere" and markers is None:
+        raise InputError(f"The measure names the marker {ids}, but has no subdomain_data.")
+    if ids != "everywhere" and isinstance(markers, MeshTags):
+        entities = np.intersect1d(entities, markers.indices[np.isin(markers.values, ids)])
+    if ids == "everywhere" or isinstance(markers, MeshTags):
+        packed = fem.compute_integration_domains(kind, topology, entities)
+    else:
+        packed = np.concatenate([entities[:0], *(e for i, e in markers if i in np.ravel(ids))])
+    return (packed[::2], packed[1::2]) if is_side else (packed, 0 * packed)
+
+
+def _quadrature(
+    mesh: Mesh, cells: np.ndarray, parts: np.ndarray, is_side: bool, degree: int
+) -> tuple[Sites, np.ndarray]:
+    """The quadrature points of some cells, or of one facet of each, with their volumes."""
+    cell, dimension = mesh.basix_cell(), mesh.topology.dim - is_side
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    if dimension:
+        points, weights = basix.make_quadrature(
+            basix.cell.subentity_types(cell)[dimension][0], degree
+        )
+    corners = basix.geometry(cell)[np.array(basix.topology(cell)[dimension])]
+    axes = [1, 2, 4] if cell == basix.CellType.hexahedron else [1, 2, 3]
+    edges = corners[:, axes[:dimension]] - corners[:, :1]
+    reference = (corners[:, :1] + points @ edges)[parts].reshape(-1, mesh.topology.dim)
+    sites = Sites(mesh, np.repeat(cells, len(weights)), reference)
+    inverse = sites.inverse_jacobian
+    metric = np.linalg.inv(inverse @ inverse.transpose(0, 2, 1))
+    edges = np.repeat(edges[parts], len(weights), axis=0)
+    stretch = np.sqrt(np.linalg.det(edges @ metric @ edges.transpose(0, 2, 1)))
+    return sites, stretch * np.tile(weights, len(cells))
+
+
+def _padded(points: np.ndarray) -> np.ndarray:
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))

@@ -1,0 +1,247 @@
+"""Fields made from fewer values: by region, by nearest point, or from another mesh."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from invopt.algebra.linear_map import LinearMap, MatrixMap
+from invopt.algebra.spaces import holds_numbers, local_size, owned_size
+from invopt.domain.domain import Domain
+from invopt.domain.groups import Name
+from invopt.domain.points import locate
+from invopt.domain.tabulation import Sites, nodal_points
+from invopt.errors import InputError
+from invopt.parameters.exchange import Fetch, WholeMesh, entries_by_cell, renumbering
+from invopt.parameters.mapped import MappedField
+from invopt.parameters.parameter import Parameter
+from invopt.ranks import anywhere, failing_together, total
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+type Where = Mesh | fem.FunctionSpace
+
+# How far a node moves towards its cell's centre, to find on which side of a jump it belongs.
+_NUDGE = 1e-4
+
+
+def by_region(
+    domain: Domain,
+    regions: Sequence[Name | Sequence[Name]],
+    values: ArrayLike | fem.Function,
+    *,
+    outside: Literal["error", "zero"] = "error",
+) -> MappedField:
+    """The field that is `values[i]` in `regions[i]`.
+
+    Args:
+        regions: Names or ids. A list of them in place of one shares a value.
+        values: A parameter, a `piecewise_linear` history or an array, whose first axis runs over
+            the regions. The field has the remaining shape.
+        outside: What to do with cells in none of the regions.
+    """
+    if not isinstance(domain, Domain) or not isinstance(regions, list | tuple) or not regions:
+        raise InputError("by_region takes a Domain, a list of its regions, and a value for each.")
+    _check_choice(outside, "zero")
+    source = _numbers(domain.mesh, values, len(regions), "regions")
+    space = _space(domain.mesh, _cellwise(domain.mesh), source.ufl_shape[1:])
+    nodes = space.dofmap.list[:, 0]
+    owners = np.full(len(nodes), -1)
+    with failing_together(domain.mesh.comm):
+        for index, region in enumerate(regions):
+            inside = nodes[domain.region(region)]
+            if (other := owners[inside].max(initial=-1)) >= 0:
+                raise InputError(f"The regions {regions[other]!r} and {region!r} overlap.")
+            owners[inside] = index
+    if outside == "error" and anywhere(domain.mesh.comm, np.any(owners < 0)):
+        raise InputError(
+            f"Some cells lie in none of {list(regions)}, and the mesh has {domain.regions}. List "
+            "them all, or pass outside='zero'."
+        )
+    return _chosen(space, source, owners)
+
+
+def by_nearest_point(
+    where: Where, points: ArrayLike, values: ArrayLike | fem.Function
+) -> MappedField:
+    """The field that is `values[i]` wherever `points[i]` is the nearest. A tie goes to the first.
+
+    Args:
+        where: A mesh, whose cells go by their centres, or a space, whose nodes go by themselves.
+        values: As for `by_region`, with the first axis over the points.
+    """
+    from scipy.spatial import KDTree
+
+    mesh = _mesh(where)
+    sites = _points(points, mesh.geometry.dim)
+    source = _numbers(mesh, values, len(sites), "points")
+    space = _space(where, _cellwise(mesh), source.ufl_shape[1:])
+    nodes = np.pad(_node_positions(space), ((0, 0), (0, sites.shape[1] - mesh.geometry.dim)))
+    tree = KDTree(sites)
+    # Round-off must not settle a tie, or the field would depend on the partition.
+    tied = tree.query_ball_point(nodes, tree.query(nodes)[0] * (1 + 1e-9) + 1e-300)
+    owners = np.array([min(indices) for indices in tied], dtype=int)
+    uses = total(mesh.comm, np.bincount(owners, minlength=len(sites)))
+    if isinstance(values, fem.Function) and not uses.all():
+        unused = int(np.argmin(uses))
+        raise InputError(
+            f"Point {unused}, {tuple(sites[unused].tolist())}, is nowhere the nearest, so its "
+            "value would have no effect. Leave it out, or refine the mesh."
+        )
+    return _chosen(space, source, owners)
+
+
+def interpolated(
+    where: Where, field: fem.Function, *, outside: Literal["error", "nearest"] = "error"
+) -> MappedField:
+    """A field that lives on another mesh, taken at the nodes of this one.
+
+    Each rank keeps a copy of the other mesh, so that should be the coarser one.
+
+    Args:
+        where: A space, or a mesh for the field's own kind of space.
+        field: A parameter, a `piecewise_linear` history of one, or a fixed function.
+        outside: What to do with a node outside the field's mesh: refuse it, or give it the value
+            at the nearest point of that mesh.
+    """
+    _check_choice(outside, "nearest")
+    if not isinstance(field, fem.Function) or holds_numbers(field.function_space):
+        raise InputError("`interpolated` takes a field: a Parameter on a space of the other mesh.")
+    mesh, origin = _mesh(where), field.function_space
+    if MPI.Comm.Compare(mesh.comm, origin.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError(f"Make the mesh of '{field.name}' with the same communicator as this one.")
+    scalar = _scalar_element(origin)
+    like = _cellwise(mesh) if scalar.is_quadrature else _cellwise(mesh, scalar)
+    space = _space(where, like, field.ufl_shape, origin.ufl_element().is_symmetric)
+    if space.dofmap.bs != origin.dofmap.bs:
+        raise InputError(f"Both spaces must store '{field.name}' alike: symmetric or not.")
+
+    whole = WholeMesh.of(origin.mesh).spread(MPI.COMM_SELF)
+    copy = fem.functionspace(whole, scalar)
+    nodes = renumbering(copy, entries_by_cell(origin)[..., :1] // origin.dofmap.bs)
+    with failing_together(mesh.comm):
+        sites = _sites(whole, space, field.name, scalar.discontinuous, outside == "nearest")
+        table = sites.table(copy, ())
+    block = origin.dofmap.bs
+    wanted = (block * nodes[:, None] + np.arange(block)).ravel()
+    matrix = MatrixMap(sparse.kron(table, sparse.eye_array(block), format="csr"))
+    fetch = Fetch(origin.mesh.comm, owned_size(origin), wanted)
+    return MappedField(space, field, _Transfer(fetch, matrix, local_size(origin)))
+
+
+class _Transfer(LinearMap):
+    """Fetches a field's entries from the ranks that own them, and then applies a matrix."""
+
+    def __init__(self, fetch: Fetch, matrix: MatrixMap, size: int) -> None:
+        self._fetch, self._matrix, self._size = fetch, matrix, size
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return self._matrix.apply(self._fetch.apply(values))
+
+    def transpose(self, weights: np.ndarray) -> np.ndarray:
+        owned = self._fetch.transpose(self._matrix.transpose(weights))
+        return np.concatenate([owned, np.zeros(self._size - len(owned))])
+
+
+def _sites(whole: Mesh, space: fem.FunctionSpace, name: str, jumps: bool, nearest: bool) -> Sites:
+    """This rank's nodes of a space, as points of a mesh that it holds whole."""
+    element, dimension = _scalar_element(space), whole.geometry.dim
+    nudge = _NUDGE * (jumps and not element.is_quadrature and element.discontinuous)
+    exact, points = _node_positions(space), _node_positions(space, nudge)
+    if not len(points):
+        return Sites(whole, np.zeros(0, dtype=int), np.zeros((0, whole.topology.dim)))
+    located = locate(whole, points, nearest=nearest)
+    if not located.found.all():
+        raise InputError(
+            f"The node at {tuple(exact[np.argmin(located.found)].round(12).tolist())} lies outside "
+            f"the mesh of '{name}'. Enlarge that mesh, or pass outside='nearest'."
+        )
+    sites = located.sites
+    goal = sites.coordinates + (exact - points)[:, :dimension]
+    for _ in range(2 if nudge else 0):  # Newton's steps back, without leaving the chosen cell
+        step = np.einsum("pri,pi->pr", sites.inverse_jacobian, goal - sites.coordinates)
+        sites = Sites(whole, sites.cells, sites.reference + step)
+    return sites
+
+
+def _node_positions(space: fem.FunctionSpace, nudge: float = 0.0) -> np.ndarray:
+    reference, dofs = nodal_points(_scalar_element(space)), space.dofmap.list
+    reference = reference + nudge * (reference.mean(axis=0) - reference)
+    cells, places = np.divmod(np.unique(dofs, return_index=True)[1], len(reference))
+    return Sites(space.mesh, cells, reference[places]).coordinates
+
+
+def _chosen(space: fem.FunctionSpace, source: fem.Function, owners: np.ndarray) -> MappedField:
+    """The field whose node i takes `source[owners[i]]`, or zero if that index is negative."""
+    nodes, shape = np.flatnonzero(owners >= 0), (len(owners), source.ufl_shape[0])
+    choice = sparse.coo_array((np.ones(len(nodes)), (nodes, owners[nodes])), shape)
+    components = sparse.eye_array(int(np.prod(source.ufl_shape[1:])))
+    return MappedField(space, source, sparse.kron(choice, components, format="csr"))
+
+
+def _numbers(mesh: Mesh, values: Any, count: int, what: str) -> fem.Function:
+    if not isinstance(values, fem.Function):
+        values = Parameter(f"values of the {what}", mesh, values)
+    if not holds_numbers(values.function_space) or values.ufl_shape[:1] != (count,):
+        raise InputError(
+            f"There are {count} {what}, so '{values.name}' must be numbers (not a field) with a "
+            f"first axis of that length. It has shape {values.ufl_shape}."
+        )
+    return values
+
+
+def _points(points: ArrayLike, dimension: int) -> np.ndarray:
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    array = array[:, None] if array.ndim == dimension == 1 else array
+    is_table = array.ndim == 2 and len(array) and dimension <= array.shape[1] <= 3
+    if not is_table or not np.isfinite(array).all():
+        raise InputError(f"Points must be rows of {dimension} finite coordinates, not {points!r}.")
+    return array
+
+
+def _mesh(where: Any) -> Mesh:
+    if not isinstance(where, Mesh | fem.FunctionSpace):
+        raise InputError(
+            f"The first argument is a mesh or a function space, but got a {type(where).__name__}. "
+            "For a domain, pass its `.mesh`."
+        )
+    return where if isinstance(where, Mesh) else where.mesh
+
+
+def _cellwise(mesh: Mesh, like: Any = None) -> Any:
+    """One value a cell or, on the cells of this mesh, the Lagrange element most like another."""
+    if like is None:
+        return basix.ufl.element("DG", mesh.basix_cell(), 0)
+    degree = like.embedded_superdegree
+    return basix.ufl.element("P", mesh.basix_cell(), degree, discontinuous=like.discontinuous)
+
+
+def _space(
+    where: Where, scalar: Any, shape: tuple[int, ...], symmetric: bool = False
+) -> fem.FunctionSpace:
+    if isinstance(where, Mesh):
+        element = basix.ufl.blocked_element(scalar, shape, symmetric or None) if shape else scalar
+        return fem.functionspace(where, element)
+    if where.component() or tuple(where.value_shape) != shape:
+        raise InputError(f"The field needs a space of its own, with the value shape {shape}.")
+    return where
+
+
+def _scalar_element(space: fem.FunctionSpace) -> Any:
+    element = space.ufl_element()
+    scalar = element.sub_elements[0] if element.sub_elements else element
+    if element.is_mixed or scalar.is_real or scalar.reference_value_size != 1:
+        raise InputError(f"This takes a Lagrange, DG or quadrature space, not {element}.")
+    return scalar
+
+
+def _check_choice(outside: str, other: str) -> None:
+    if outside not in ("error", other):
+        raise InputError(f"`outside` is 'error' or '{other}', not {outside!r}.")
