@@ -4,14 +4,31 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
-from invopt.uncertainty.noise import listed
+from invopt.uncertainty.noise import Terms, listed
 
 import numpy as np
 
 # The Hessian is a product of Jacobians, so its round-off hides singular values below 1e-8.
 _SINGULAR = 1e-12
+_INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that round-off can make
 _TRIAL_STEP = 0.05
 _MOST_SPELT_OUT = 6
+
+
+def on_bound(values: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    return np.isclose(values, bound, rtol=1e-10, atol=0.0)
+
+
+def is_seen(terms: Terms, direction: np.ndarray, value: float, slope: float) -> bool:
+    """Whether the data's slope along a direction is more than round-off.
+
+    Scaling would blow round-off up. But a slope that is negligible over the parameter's own size
+    is also what a value near zero gives, and only a trial step tells the two apart.
+    """
+    if slope == 0 or abs(value) * slope > _INVISIBLE * terms.signal:
+        return bool(slope)
+    wanted = 1e-4 * terms.signal
+    return bool(wanted == 0 or 0.5 < terms.change_along(direction * wanted / slope) / wanted < 2)
 
 
 class Inverse:
@@ -25,6 +42,7 @@ class Inverse:
 
     Attributes:
         matrix: A generalised inverse. It is right for whatever is orthogonal to `null`.
+        root: Rows such that `root.T @ root` is `matrix`.
         null: Orthonormal columns, in scaled variables, along which there is no curvature.
         undetermined: Marks the entries that move along `null`.
         pinned: Marks the entries that the normals leave no room to move.
@@ -40,8 +58,8 @@ class Inverse:
         floor = _SINGULAR * curvatures.max(initial=1.0)
         seen, axes = curvatures > floor, basis @ axes
         self.is_indefinite = bool(curvatures.min(initial=0.0) < -1e3 * floor)
-        physical = self.unit[:, None] * axes[:, seen]
-        self.matrix = physical / curvatures[seen] @ physical.T
+        self.root = (axes[:, seen] / curvatures[seen] ** 0.5).T * self.unit
+        self.matrix = self.root.T @ self.root
         self.null = axes[:, ~seen]
         # Round-off turns the null space towards the weakest direction that is seen.
         self.blur = float(np.clip(1e-14 / curvatures[seen].min(initial=1.0), 1e-7, 1e-3))
@@ -74,7 +92,7 @@ def describe_group(
     labels: list[str],
     values: np.ndarray,
     covariance: np.ndarray | None,
-    change_at: Callable[[np.ndarray], float],
+    change_along: Callable[[np.ndarray], float],
 ) -> str:
     """Say that the data cannot tell a group of entries apart, and what they do determine.
 
@@ -82,7 +100,7 @@ def describe_group(
     is stated as exact only after a step that keeps it constant has left the model's output alone.
 
     Args:
-        change_at: How far the simulated data move if the parameters take other values.
+        change_along: How far the simulated data move when the parameters take a step.
     """
     names, here, unit = [labels[i] for i in group], values[group], inverse.unit[group]
     turns, sizes, _ = np.linalg.svd(inverse.null[group])
@@ -97,20 +115,18 @@ def describe_group(
         step = _complement(rows * scale)
         step = step @ np.sqrt(np.arange(1.0, 1 + step.shape[1]))
         step *= scale * _TRIAL_STEP / abs(step).max()
-        trial = values.copy()
+        trial = np.zeros(len(values))
         trial[group] = move(step)
-        return change_at(trial) <= 1e-3 * _TRIAL_STEP * np.linalg.norm(
-            (trial - values)[group] / unit
-        )
+        return change_along(trial) <= 1e-3 * _TRIAL_STEP * np.linalg.norm(trial[group] / unit)
 
     powers = _whole_numbers(seen * here / unit) if here.all() else None
     factors, where = _leading_one(seen / unit), ""
-    if powers is not None and holds(powers, np.ones(len(group)), lambda s: here * np.exp(s)):
+    if powers is not None and holds(powers, np.ones(len(group)), lambda s: here * np.expm1(s)):
         found = [_product(row, names, here) for row in powers]
     else:
         found = [_sum(row, names, here) for row in factors]
         reach = unit * (np.linalg.norm(here / unit) or 1.0)
-        where = "" if holds(factors, reach, lambda s: here + s) else "near this optimum "
+        where = "" if holds(factors, reach, lambda s: s) else "near this optimum "
     texts = []
     for item in found:
         texts.append(f"{item.text} = {item.value:.6g}")

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from invopt.derivatives.reduced import Limit, Reduced
+from invopt.errors import SolveError
 from invopt.objectives.misfits import FieldMisfit
 from invopt.objectives.observer import Comparison
 
@@ -14,6 +16,11 @@ import numpy as np
 _EXACT = 1e-9  # residuals this far below the data are the solvers' own error
 _UNLIKELY = 1e-3
 _FEW_DEGREES = 20
+
+PRIOR_NOTE = (
+    "The regularisers count as prior knowledge, so the error bars hold only if the truth is about "
+    "as regular as their weights claim."
+)
 
 
 class Fit(Protocol):
@@ -75,7 +82,7 @@ class Terms:
     """
 
     def __init__(self, reduced: Reduced, weights: np.ndarray) -> None:
-        compared = reduced.comparisons()
+        self._reduced, compared = reduced, reduced.comparisons()
         used = [(i, c) for i, c in enumerate(compared) if c is not None and weights[i]]
         names = [comparison.name for _, comparison in used]
         self.rows = [
@@ -92,7 +99,8 @@ class Terms:
         is_misfit = is_field | [comparison is not None for comparison in compared]
         self.misfits = weights * is_misfit
         self.regularisers = weights * ~(is_misfit | reduced.holds_state)
-        self.has_field_data = bool(weights[is_field].any())
+        self._field_misfits = weights * is_field
+        self.has_field_data = bool(self._field_misfits.any())
         others = weights[reduced.holds_state & ~is_misfit]
         self.is_fit = bool(self.misfits.any() and (self.misfits >= 0).all() and not others.any())
 
@@ -100,9 +108,31 @@ class Terms:
         """The objective's weights, for one misfit alone."""
         return self.misfits * (np.arange(len(self.misfits)) == index)
 
-    def simulated(self) -> np.ndarray:
-        """All simulated rows, weighted as in the objective."""
-        return np.concatenate([[], *(rows.weight**0.5 * rows.simulated for rows in self.rows)])
+    @cached_property
+    def signal(self) -> float:
+        """The size of the weighted simulated data. Of a FieldMisfit, that of the residual."""
+        of_fields = 2 * self._field_misfits @ self._reduced.values()
+        return float(self._simulated() @ self._simulated() + of_fields) ** 0.5
+
+    def change_along(self, step: np.ndarray) -> float:
+        """How far the weighted simulated data move with a step, which is then taken back."""
+        reduced, design = self._reduced, self._reduced.design
+        here, before = design.read(), reduced.values()
+        try:
+            design.write(here + step)
+            moved = Terms(reduced, self.misfits)._simulated() - self._simulated()
+            of_fields = 2 * abs(self._field_misfits @ (reduced.values() - before))
+            return float(moved @ moved + of_fields) ** 0.5
+        except SolveError:
+            return np.inf
+        finally:
+            design.write(here)
+            reduced.values()
+
+    def _simulated(self) -> np.ndarray:
+        return np.concatenate(
+            [[], *(abs(rows.weight) ** 0.5 * rows.simulated for rows in self.rows)]
+        )
 
 
 class Noise:
@@ -110,7 +140,8 @@ class Noise:
 
     With G the Gauss-Newton Hessian of a weighted misfit, its gradient has the covariance
     `factors[index] * G`. The factor is the weight times the variance of the residuals, so it is 1
-    for a plain misfit with sigma. `factors` is empty where nothing tells the noise.
+    for a plain misfit with sigma. Where nothing tells the noise, `factors` is empty
+    and `obstacle` says why.
 
     Args:
         fitted: For each misfit, the degrees of freedom that the fit takes from it.
@@ -119,6 +150,7 @@ class Noise:
     def __init__(self, rows: Sequence[Rows], fitted: Mapping[int, float]) -> None:
         self.notes: list[str] = []
         self.reduced_chi_square: float | None = None
+        self.obstacle = ""
         self._rows, self._fitted = rows, fitted
         known = [part for part in rows if part.has_sigma]
         unknown = [part for part in rows if not part.has_sigma]
@@ -140,6 +172,11 @@ class Noise:
         """What the objective must be divided by to become a negative log-likelihood."""
         counts = [part.count for part in self._rows]
         return float(np.average([self.factors[part.index] for part in self._rows], weights=counts))
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the weights are far from those that the noise calls for."""
+        return max(self.factors.values()) > 4 * min(self.factors.values())
 
     def _left(self, group: Sequence[Rows]) -> float:
         return sum(part.count - self._fitted[part.index] for part in group)
@@ -176,7 +213,8 @@ class Noise:
                 self._estimate_group(group)
             return
         self.factors = {}
-        self.notes.append(f"{reason}. For error bars, give the measurements a sigma.")
+        self.obstacle = f"{reason}. For error bars, give the measurements a sigma."
+        self.notes.append(self.obstacle)
 
     def _estimate_group(self, group: list[Rows]) -> None:
         from scipy.special import stdtrit

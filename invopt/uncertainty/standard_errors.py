@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from invopt.derivatives.reduced import Limit
-from invopt.errors import InputError, SolveError
+from invopt.errors import InputError
 from invopt.optimize.result import Result
-from invopt.uncertainty.identifiability import Inverse, describe_group
-from invopt.uncertainty.noise import Fit, Noise, Terms, listed
+from invopt.uncertainty.identifiability import Inverse, describe_group, is_seen, on_bound
+from invopt.uncertainty.noise import PRIOR_NOTE, Fit, Noise, Terms, listed
 
 import numpy as np
 
 MOST_BY_DEFAULT = 50
-_INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that round-off can make
 _CORRELATIONS_SHOWN = 6
 
 
@@ -116,12 +115,10 @@ class _Analysis:
 
         used = np.flatnonzero(terms.misfits).tolist()
         self.hessians = {index: self._hessian(terms.only(index)) for index in used}
-        self._forget_round_off(design.to_dense(design.from_named(result.start)))
         self.prior = self._hessian(terms.regularisers)
-        self.free, data = (
-            ~(self.on_lower | self.on_upper),
-            sum(self.hessians.values(), 0 * self.prior),
-        )
+        self.free = ~(self.on_lower | self.on_upper)
+        self._forget_round_off()
+        data = np.sum(list(self.hessians.values()), axis=0)
         self.from_data = Inverse(data, self.free, normals)
         self.inverse = Inverse(data + self.prior, self.free, normals)
 
@@ -154,7 +151,12 @@ class _Analysis:
         labels = [self.labels[i] for i in np.flatnonzero(good)]
         if covariance is None:
             return {}, Uncertainty(labels, correlations, notes=notes)
-        notes += self._caveats(errors, noise)
+        notes += self._caveats(errors)
+        if noise.is_uneven:
+            notes.append(
+                "The misfits are not weighted in keeping with their noise. The error bars allow "
+                "for that, but a sigma for each and equal weights would make them smaller."
+            )
         named = self.design.named(self.design.from_dense(errors))
         kept = {name: e for name, e in named.items() if good[self.design.dense_slices[name]].any()}
         return kept, Uncertainty(
@@ -167,12 +169,12 @@ class _Analysis:
         hessian = self.reduced.hessian(weights, "gauss-newton")
         return (hessian + hessian.T) / 2
 
-    def _forget_round_off(self, start: np.ndarray) -> None:
-        """Scaling would blow up the sensitivities that are nothing but round-off."""
-        size = np.maximum(abs(self.values), np.where(start == 0, 1.0, abs(start)))
-        effect = size * np.sqrt(abs(sum(part.diagonal() for part in self.hessians.values())))
-        signal = np.linalg.norm(self.terms.simulated()) if self.terms.rows else effect.max()
-        seen = effect > _INVISIBLE * signal
+    def _forget_round_off(self) -> None:
+        slopes = abs(np.sum([part.diagonal() for part in self.hessians.values()], axis=0)) ** 0.5
+        seen = np.ones(len(slopes))
+        for entry in np.flatnonzero(self.free):
+            unit = self.design.from_dense(1.0 * (np.arange(len(seen)) == entry))
+            seen[entry] = is_seen(self.terms, unit, self.values[entry], slopes[entry])
         self.hessians = {i: part * np.outer(seen, seen) for i, part in self.hessians.items()}
 
     def _covariance(self, noise: Noise) -> np.ndarray:
@@ -201,61 +203,31 @@ class _Analysis:
     def _hidden_notes(self, covariance: np.ndarray | None) -> list[str]:
         """What the data alone leave open."""
         groups = list(self.from_data.groups()) if self.from_data.undetermined.any() else []
-        notes, here = [], self.design.read()
-        if unseen := [self.labels[group[0]] for group in groups if len(group) == 1]:
-            notes.append(f"The data cannot see {listed(unseen)}: changing that changes no reading.")
-        try:
-            notes += [
-                describe_group(
-                    self.from_data, group, self.labels, self.values, covariance, self._change_at
-                )
-                for group in groups
-                if len(group) > 1
-            ]
-        finally:
-            self.design.write(here)
-            self.reduced.values()
-        return notes
+        unseen = [self.labels[group[0]] for group in groups if len(group) == 1]
+        notes = [f"The data cannot see {listed(unseen)}."] if unseen else []
 
-    def _change_at(self, values: np.ndarray) -> float:
-        """How far the weighted simulated data move from those of the optimum."""
-        if self.terms.has_field_data:  # only the misfit itself can be compared
-            self.design.write(self.design.from_dense(self.values))
-            before = self.terms.misfits @ self.reduced.values()
-        self.design.write(self.design.from_dense(values))
-        try:
-            if self.terms.has_field_data:
-                return abs(2 * (self.terms.misfits @ self.reduced.values() - before)) ** 0.5
-            moved = Terms(self.reduced, self.terms.misfits).simulated()
-        except SolveError:
-            return np.inf
-        return float(np.linalg.norm(moved - self.terms.simulated()))
+        def change(step: np.ndarray) -> float:
+            return self.terms.change_along(self.design.from_dense(step))
 
-    def _caveats(self, errors: np.ndarray, noise: Noise) -> list[str]:
+        return notes + [
+            describe_group(self.from_data, group, self.labels, self.values, covariance, change)
+            for group in groups
+            if len(group) > 1
+        ]
+
+    def _caveats(self, errors: np.ndarray) -> list[str]:
         notes, inverse = [], self.inverse.matrix
         if self.terms.regularisers.any():
-            notes.append(
-                "The regularisers count as prior knowledge, so the error bars hold only if the "
-                "truth is about as regular as their weights claim."
-            )
+            notes.append(PRIOR_NOTE)
             share = np.einsum("ij,jk,ki->i", inverse, self.prior, inverse, optimize=True)
             if (leaning := (share > 0.5 * inverse.diagonal()) & (errors > 0)).any():
                 notes.append(f"They, more than the data, set the error of {self._names(leaning)}.")
-        if max(noise.factors.values()) > 4 * min(noise.factors.values()):
-            notes.append(
-                "The misfits are not weighted in keeping with their noise. The error bars allow "
-                "for that, but a sigma for each and equal weights would make them smaller."
-            )
         near = np.minimum(self.values - self.lower, self.upper - self.values) < 2 * errors
         if near.any():
             notes.append(
                 f"A bound lies within two errors of {self._names(near)}, so take that as rough."
             )
         return notes
-
-
-def on_bound(values: np.ndarray, bound: np.ndarray) -> np.ndarray:
-    return np.isclose(values, bound, rtol=1e-10, atol=0.0)
 
 
 def _active(limits: Sequence[Limit], result: Result) -> list[Limit]:

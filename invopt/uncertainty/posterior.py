@@ -1,0 +1,298 @@
+"""The Laplace approximation: a Gaussian around the optimum, for fields and numbers alike."""
+
+import warnings
+from numbers import Integral, Real
+from typing import Any
+
+from invopt.errors import InputError
+from invopt.ranks import anywhere, total
+from invopt.uncertainty.identifiability import Inverse, is_seen, on_bound
+from invopt.uncertainty.low_rank import Stack, eigenpairs, factorise
+from invopt.uncertainty.noise import PRIOR_NOTE, Fit, Noise, Terms, listed
+from invopt.uncertainty.prior import Prior
+
+import numpy as np
+from mpi4py import MPI
+
+_MOST_PRODUCTS = 1000
+_EXACT_UP_TO = 5000
+_PRIOR_SAMPLES = 200
+_ROUGH_ABOVE = 1e11
+
+
+def laplace(
+    problem: Fit,
+    *,
+    rank: int | None = None,
+    tolerance: float = 0.01,
+    exact: bool | None = None,
+    seed: int = 0,
+) -> "Laplace":
+    """Error bars for fields, from a Gaussian around the parameters' present values. Collective.
+
+    Solve the problem first. The regularisers are the prior, and the data add a Gauss-Newton Hessian
+    of low rank to its precision.
+
+    Args:
+        rank: The most Hessian products to spend on the fields. By default, as many as the
+            tolerance needs, up to 1000.
+        tolerance: The fraction by which leaving out small eigenvalues may raise a variance.
+        exact: Whether the prior's own variance is found by one solve for each entry, or estimated
+            from samples. By default it is exact for up to 5000 entries.
+        seed: For the random vectors.
+    """
+    if rank is not None:
+        _check_whole("rank", rank, least=1)
+    _check_whole("seed", seed, least=0)
+    if not (isinstance(tolerance, Real) and 0 < tolerance < np.inf):
+        raise InputError(f"The tolerance must be a number above zero, but is {tolerance!r}.")
+    if exact not in (None, True, False):
+        raise InputError(f"`exact` is True, False or None, not {exact!r}.")
+    terms = Terms(problem.reduced, problem.weights)
+    if not (terms.is_fit and problem.reduced.design.size):
+        raise InputError(
+            "The Laplace approximation needs parameters, and an objective that is a sum of misfits "
+            "and regularisers."
+        )
+    result = Laplace(problem, terms, rank or _MOST_PRODUCTS, float(tolerance), exact, seed)
+    if result.is_truncated and rank is None:
+        warnings.warn(result.notes[0], stacklevel=2)
+    return result
+
+
+class Laplace:
+    """What `laplace` returns. `str()` gives a summary.
+
+    Attributes:
+        standard_deviations: By name, each shaped like the parameter's `.value`, in physical units.
+            An entry on a bound is NaN.
+        eigenvalues: What the data know of a pattern of the fields over what the prior knows,
+            largest first. Above 1, the data decide.
+        remainder: An estimate of the largest eigenvalue that was left out. Variances are too large
+            by at most about this fraction.
+        is_truncated: Whether the rank ran out before the remainder met the tolerance.
+        notes: What was assumed and estimated.
+    """
+
+    # A change of the design is Z a + y. The rows of Z are the prior's other directions, and y is
+    # what its matrix R covers. Given y, a is Gaussian around -C W y with the covariance C, where
+    # W = Z Hessian and C = (W Z')^-1. That leaves y the precision R plus a part of low rank.
+    # `_root` and `_coupling` are Z and W, each times a square root of C.
+
+    def __init__(
+        self, problem: Fit, terms: Terms, most: int, tolerance: float, exact: bool | None, seed: int
+    ) -> None:
+        self._design = design = problem.reduced.design
+        self._comm, self._mean = design.comm, design.read()
+        self._free = ~np.any([on_bound(self._mean, bound) for bound in design.bounds()], axis=0)
+        self._prior = prior = Prior(problem.reduced, terms.regularisers, self._free)
+        generator = self._generator(seed, stream=0)
+        self.notes: list[str] = []
+        self._factorise(problem, terms, most, tolerance, generator)
+        self._scale = self._noise_factor(terms)
+
+        exact = prior.size <= _EXACT_UP_TO if exact is None else exact
+        variances = self._scale * self._variances(exact, generator)
+        deviations = np.where(self._free, np.sqrt(variances), np.nan)
+        self.standard_deviations: dict[str, Any] = design.named(deviations)
+        self._ranges = {name: self._range(deviations[part]) for name, part in design.slices.items()}
+        if not exact and prior.size:
+            self.notes.append(
+                f"The prior's part of the fields' variances is estimated from {_PRIOR_SAMPLES} "
+                f"samples, which leaves up to {100 / (2 * _PRIOR_SAMPLES) ** 0.5:.0f} % of scatter "
+                "in a standard deviation. exact=True removes that."
+            )
+        self._add_caveats(problem)
+
+    def samples(self, count: int, *, seed: int = 0) -> list[dict[str, Any]]:
+        """Random values of the parameters, each by name and shaped like `.value`. Collective.
+
+        A parameter with scale="log" or a prior on its logarithm is log-normal, and so stays
+        positive. Other bounds are not kept. The same seed and ranks give the same samples.
+        """
+        _check_whole("count", count, least=0)
+        _check_whole("seed", seed, least=0)
+        prior, generator, samples = self._prior, self._generator(seed, stream=1), []
+        shared = np.random.default_rng([seed, 2])
+        for batch in self._batches(count):
+            changes = self._shrunk(prior.draw(batch, generator), (1 + self._values) ** -0.5)
+            changes += shared.normal(size=(batch, len(self._root))) @ self._root
+            for change in changes * self._scale**0.5:
+                values, log = self._mean + change, prior.logarithmic & (self._mean > 0)
+                values[log] = self._mean[log] * np.exp(change[log] / self._mean[log])
+                samples.append(self._design.named(values))
+        return samples
+
+    def as_dict(self) -> dict[str, Any]:
+        """All but the fields themselves, ready for JSON."""
+        return {
+            "eigenvalues": self.eigenvalues.tolist(),
+            "remainder": self.remainder,
+            "is_truncated": self.is_truncated,
+            "standard_deviation_ranges": {
+                name: span and list(span) for name, span in self._ranges.items()
+            },
+            "notes": list(self.notes),
+        }
+
+    def __str__(self) -> str:
+        lines = ["Laplace approximation"]
+        if len(values := self.eigenvalues):
+            lines[0] += (
+                f": {len(values)} eigenvalues from {values[0]:.3g} to {values[-1]:.3g}, of which "
+                f"{np.sum(values > 1)} are above 1"
+            )
+        for name, span in self._ranges.items():
+            if span:
+                shown = " to ".join(dict.fromkeys(f"{end:.3g}" for end in span))
+                lines.append(f"Standard deviation of {name}: {shown}")
+        return "\n".join([*lines, *self.notes])
+
+    def _factorise(
+        self, problem: Fit, terms: Terms, most: int, tolerance: float, generator: Any
+    ) -> None:
+        prior, comm = self._prior, self._comm
+
+        def product(weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
+            if not weights.any():
+                return 0 * vector
+            return self._free * problem.reduced.hessian_vector(weights, vector, gauss_newton=True)
+
+        along_others, from_prior = Stack(comm, len(self._mean)), np.zeros_like(prior.others)
+        for index, (direction, level) in enumerate(zip(prior.others, prior.levels, strict=True)):
+            from_data = product(terms.misfits, direction)
+            if not level:
+                from_prior[index] = product(terms.regularisers, direction)
+                value, curvature = self._inner(np.array([self._mean, from_data]), direction)
+                from_data *= is_seen(terms, direction, value, abs(curvature) ** 0.5)
+            along_others.append_cholesky(direction, from_data, floor=1e-14 * level)
+        first = along_others.array
+        coupling = self._inner(prior.others, first) @ first + from_prior
+        root = self._root_of_inverse(self._inner(coupling, prior.others))
+        self._root, self._coupling = root @ prior.others, root @ coupling
+
+        def rest_of_data(vector: np.ndarray) -> np.ndarray:
+            return product(terms.misfits, vector) - along_others.dots(vector) @ first
+
+        rest, self.remainder = factorise(rest_of_data, prior, tolerance, most, generator)
+        self.is_truncated = self.remainder > tolerance
+        if self.is_truncated:
+            self.notes.append(
+                f"The rank of {most} is too low: eigenvalues of about {self.remainder:.3g} are "
+                f"left out, so standard deviations may be some {(1 + self.remainder) ** 0.5:.3g} "
+                "times too large. Raise `rank`."
+            )
+        rows = np.concatenate([first, rest, self._coupling])
+        signs = np.append(np.ones(len(first) + len(rest)), -np.ones(len(self._root)))
+        self._values, self._vectors = eigenpairs(rows, signs, prior)
+        self.eigenvalues = self._values[self._values > 0]
+
+    def _root_of_inverse(self, hessian: np.ndarray) -> np.ndarray:
+        count = len(hessian)
+        inverse = Inverse((hessian + hessian.T) / 2, np.ones(count, bool), np.zeros((0, count)))
+        if inverse.undetermined.any():
+            names = dict.fromkeys(np.array(self._prior.labels)[inverse.undetermined].tolist())
+            raise InputError(
+                f"Neither the data nor the regularisers determine {listed(names)}"
+                f"{' separately' * (len(names) > 1)}, so there is no finite error bar. Add a "
+                "tikhonov term, or hold a parameter fixed."
+            )
+        return inverse.root
+
+    def _noise_factor(self, terms: Terms) -> float:
+        if terms.has_field_data:
+            self.notes.append(
+                "A FieldMisfit has no sigma, so the objective as it stands is taken for the "
+                "negative logarithm of the posterior. The error bars rest on its weights."
+            )
+            return 1.0
+        fitted = np.sum(self.eigenvalues / (1 + self.eigenvalues)) + len(self._root)
+        count = sum(rows.count for rows in terms.rows)
+        noise = Noise(terms.rows, {rows.index: fitted * rows.count / count for rows in terms.rows})
+        if not noise.factors:
+            raise InputError(noise.obstacle)
+        self.notes += noise.notes
+        if noise.is_uneven:
+            self.notes.append(
+                "The misfits are not weighted in keeping with their noise, which makes the error "
+                "bars rough. Give each a sigma, and equal weights."
+            )
+        return noise.common_factor
+
+    def _variances(self, exact: bool, generator: np.random.Generator) -> np.ndarray:
+        """What the eigenvectors carry, plus the prior's variance in all other directions."""
+        prior, root = self._prior, self._root
+        carried = self._completed(self._vectors) ** 2
+        solved = prior.solve(self._coupling)
+        rest = np.sum(root * (self._inner(self._coupling, solved) @ root - 2 * solved), axis=0)
+        rest -= carried.sum(axis=0)
+        if exact:
+            rest += prior.variances()
+        else:  # Subtracting from an estimated variance would leave mostly its error.
+            drawn = (prior.draw(batch, generator) for batch in self._batches(_PRIOR_SAMPLES))
+            squares = sum(np.sum(self._shrunk(rows, 0.0) ** 2, axis=0) for rows in drawn)
+            rest = np.where(prior.covered, squares / _PRIOR_SAMPLES, rest)
+        return np.maximum(rest, 0) + 1 / (1 + self._values) @ carried + np.sum(root**2, axis=0)
+
+    def _shrunk(self, rows: np.ndarray, factors: Any) -> np.ndarray:
+        """Samples of the prior, with their part along each eigenvector scaled."""
+        parts = self._inner(self._prior.times(rows), self._vectors)
+        return self._completed(rows + parts * (factors - 1) @ self._vectors)
+
+    def _completed(self, rows: np.ndarray) -> np.ndarray:
+        """Changes of the covered entries, with those of the other directions that follow."""
+        return rows - self._inner(rows, self._coupling) @ self._root
+
+    def _add_caveats(self, problem: Fit) -> None:
+        if self._prior.size:
+            self.notes.append(PRIOR_NOTE)
+        if (largest := self.eigenvalues.max(initial=0.0)) > _ROUGH_ABOVE:
+            self.notes.append(
+                f"The data outweigh the prior by up to {largest:.0e}, so round-off may cost the "
+                "variances a percent or more. Check the weights of the regularisers."
+            )
+        slices = self._design.slices.items()
+        if held := [
+            name for name, part in slices if anywhere(self._comm, not self._free[part].all())
+        ]:
+            self.notes.append(
+                f"Entries of {listed(held)} sit on a bound. They have no error bar, and the others "
+                "take them as fixed."
+            )
+        if problem.limits:
+            self.notes.append(
+                "The constraints are left out. Any that binds would narrow the errors."
+            )
+            return
+        slope = (self._free * problem.reduced.gradient(problem.weights))[None]
+        others = self._inner(slope, self._root)
+        slope = slope - others @ self._coupling
+        parts = self._inner(slope, self._vectors)[0]
+        square = self._inner(slope, self._prior.solve(slope)).item() + np.sum(others**2)
+        square = (square - parts**2 @ (self._values / (1 + self._values))) / self._scale
+        if square > 1:
+            self.notes.append(
+                f"The parameters are {square**0.5:.3g} standard deviations from the optimum. Solve "
+                "the problem first."
+            )
+
+    def _inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return total(self._comm, first @ second.T)
+
+    def _range(self, values: np.ndarray) -> tuple[float, float] | None:
+        values = values[~np.isnan(values)]
+        lowest = self._comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN)
+        highest = self._comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX)
+        return (lowest, highest) if lowest <= highest else None
+
+    def _batches(self, count: int) -> list[int]:
+        step = self._prior.rows_at_once
+        return [min(step, count - start) for start in range(0, count, step)]
+
+    def _generator(self, seed: int, stream: int) -> np.random.Generator:
+        return np.random.default_rng([seed, stream, self._comm.rank])
+
+
+def _check_whole(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"`{name}` must be a whole number of at least {least}, but is {value!r}.")

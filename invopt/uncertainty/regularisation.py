@@ -1,0 +1,342 @@
+"""Chooses how much weight the regularisers get."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Real
+from typing import Any, Protocol
+
+from invopt.algebra import symbolic
+from invopt.algebra.compiler import compiled
+from invopt.errors import InputError, NotConvergedError
+from invopt.objectives.misfits import FieldMisfit
+from invopt.objectives.terms import Term
+from invopt.optimize.result import Result
+from invopt.uncertainty.noise import Fit, Rows, Terms
+from invopt.uncertainty.standard_errors import add_standard_errors, check_wish
+
+import numpy as np
+import ufl
+from dolfinx.fem import petsc
+
+METHODS = ("discrepancy", "l-curve")
+_MOST_DECADES = 24
+_MEDIAN_OF_NORMAL = 0.6744897501960817  # of its absolute value
+
+
+class Solvable(Fit, Protocol):
+    objective: Term
+
+    @property
+    def solve(self) -> Callable[..., Result]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Regularisation:
+    """What `choose_regularisation` returns. `str()` gives a summary.
+
+    Attributes:
+        factor: What the regularisers' weights were multiplied by.
+        weight: The new weight of the regulariser, or of the first if there are several.
+        curve: Arrays under "factor", "weight", "misfit" and "regulariser", with an entry for each
+            solve, by rising weight. The objective is misfit + weight * regulariser.
+        result: That of the solve at the chosen weight.
+    """
+
+    method: str
+    factor: float
+    weight: float
+    curve: dict[str, np.ndarray]
+    result: Result
+    notes: list[str]
+
+    def as_dict(self) -> dict[str, Any]:
+        """All but the result, ready for JSON."""
+        return {
+            "method": self.method,
+            "factor": self.factor,
+            "weight": self.weight,
+            "curve": {name: values.tolist() for name, values in self.curve.items()},
+            "notes": list(self.notes),
+        }
+
+    def __str__(self) -> str:
+        rule = "the L-curve" if self.method == "l-curve" else "the discrepancy principle"
+        lines = [
+            f"Regularisation weight by {rule}: {self.weight:.4g}, "
+            f"which is {self.factor:.4g} times that given",
+            "Weight      Misfit      Regulariser",
+        ]
+        for row in np.column_stack([self.curve[n] for n in ("weight", "misfit", "regulariser")]):
+            mark = "chosen" if row[0] == self.weight else ""
+            lines.append(("".join(f"{entry:<12.5g}" for entry in row) + mark).rstrip())
+        return "\n".join([*lines, *self.notes])
+
+
+def choose_regularisation(
+    problem: Solvable,
+    method: str = "discrepancy",
+    *,
+    noise: float | None = None,
+    solve_options: Mapping[str, Any] | None = None,
+) -> Regularisation:
+    """Scale all regularisers by one factor, and leave the problem at that weight and its optimum.
+
+    Each solve starts from the optimum of the nearest weight so far. After an error, the weights and
+    the parameters are as they were. Collective.
+
+    Args:
+        method: "discrepancy" makes the residuals as large as the noise. "l-curve" needs no noise,
+            and takes the sharpest corner of the logarithms of misfit and regulariser.
+        noise: For "discrepancy", the standard deviation of the data that have no sigma.
+        solve_options: Arguments for `problem.solve`.
+    """
+    if method not in METHODS:
+        raise InputError(f"The method is 'discrepancy' or 'l-curve', not {method!r}.")
+    if noise is not None and not (isinstance(noise, Real) and 0 < float(noise) < np.inf):
+        raise InputError(f"The noise is a standard deviation above zero, not {noise!r}.")
+    if noise is not None and method == "l-curve":
+        raise InputError("The L-curve makes no use of `noise`. Use method='discrepancy'.")
+    options = _checked_options(problem, solve_options)
+    wanted = options.pop("standard_errors", None)
+    check_wish(wanted)
+    design, given = problem.reduced.design, problem.weights
+    start, path = design.read(), _Path(problem, options)
+    try:
+        chosen = _corner(path) if method == "l-curve" else _discrepancy(path, noise)
+        path.visit(chosen)
+    except BaseException:
+        problem.weights = given
+        design.write(start)
+        raise
+    pairs = zip(problem.weights.tolist(), problem.reduced.terms, strict=True)
+    problem.objective = sum(weight * term for weight, term in pairs if weight)  # type: ignore[assignment]
+    add_standard_errors(problem, chosen.result, wanted)
+    points, first = path.sorted(), float(path.regularisers[path.regularisers != 0][0])
+    curve = {
+        "factor": np.array([point.factor for point in points]),
+        "weight": np.array([point.factor * first for point in points]),
+        "misfit": np.array([point.misfit for point in points]),
+        "regulariser": np.array([point.penalty / first for point in points]),
+    }
+    return Regularisation(
+        method, chosen.factor, chosen.factor * first, curve, chosen.result, path.notes
+    )
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The optimum of misfit + 10^exponent * penalty."""
+
+    exponent: float
+    misfit: float
+    penalty: float
+    values: np.ndarray
+    rows: list[Rows]
+    result: Result
+
+    @property
+    def factor(self) -> float:
+        return 10.0**self.exponent
+
+    @property
+    def angle(self) -> float:
+        """How steeply the L-curve falls here. At an optimum, d misfit = -factor * d penalty."""
+        return float(np.arctan2(self.misfit, self.factor * self.penalty))
+
+
+class _Path:
+    """The optima at several weights."""
+
+    def __init__(self, problem: Solvable, options: Mapping[str, Any]) -> None:
+        self.problem, self._options = problem, options
+        self.terms = terms = Terms(problem.reduced, problem.weights)
+        self.regularisers = terms.regularisers
+        if not (self.regularisers.any() and (self.regularisers >= 0).all()):
+            raise InputError(
+                "There is no weight to choose. Add a regulariser with a positive weight to the "
+                "objective, as in misfit + 1e-3 * invopt.smoothness(k)."
+            )
+        self._fixed = problem.weights - self.regularisers
+        if not self._fixed.any():
+            raise InputError(
+                "The objective holds only regularisers, and nothing to weigh them against."
+            )
+        self.points: dict[float, _Point] = {}
+        self.notes: list[str] = []
+
+    def at(self, exponent: float) -> _Point:
+        if exponent not in self.points:
+            problem = self.problem
+            if self.points:
+                self._load(self.points[min(self.points, key=lambda known: abs(known - exponent))])
+            problem.weights = self._fixed + 10.0**exponent * self.regularisers
+            try:
+                result = problem.solve(**self._options, standard_errors=False)
+            except NotConvergedError as error:
+                raise NotConvergedError(
+                    f"With the regularisers times {10.0**exponent:.3g}, the solve failed, and the "
+                    f"problem is left as it was given: {error.result.reason}.",
+                    error.result,
+                ) from error
+            values, rows = problem.reduced.values(), Terms(problem.reduced, self._fixed).rows
+            misfit, penalty = float(self._fixed @ values), float(self.regularisers @ values)
+            self.points[exponent] = _Point(exponent, misfit, penalty, values, rows, result)
+        return self.points[exponent]
+
+    def visit(self, point: _Point) -> None:
+        self.problem.weights = self._fixed + point.factor * self.regularisers
+        self._load(point)
+        self.problem.reduced.values()
+
+    def sorted(self) -> list[_Point]:
+        return [self.points[exponent] for exponent in sorted(self.points)]
+
+    def _load(self, point: _Point) -> None:
+        design = self.problem.reduced.design
+        design.write(design.from_named(point.result.parameters))
+
+
+def _has_ended(last: _Point, new: _Point) -> bool:
+    """Whether going further in this direction would change nothing more."""
+    if new.exponent < last.exponent:
+        return 0 < last.penalty <= 1.001 * new.penalty <= 1.01 * last.penalty
+    return (
+        new.misfit <= 1.01 * last.misfit and new.factor * new.penalty <= last.factor * last.penalty
+    )
+
+
+def _discrepancy(path: _Path, noise: float | None) -> _Point:
+    from scipy.optimize import brentq
+
+    excess = _excess(path, noise)
+    last = path.at(0.0)
+    step = -1.0 if excess(last) > 0 else 1.0
+    for _ in range(_MOST_DECADES):
+        new = path.at(last.exponent + step)
+        if excess(new) * step >= 0:
+            ends = last.exponent, new.exponent
+            return path.at(brentq(lambda exponent: excess(path.at(exponent)), *ends, xtol=1e-3))
+        if _has_ended(last, new):
+            break
+        last = new
+    ratio = f"the residuals are {np.exp(excess(new) / 2):.3g} times the noise"
+    if step < 0:
+        raise InputError(
+            f"However weak the regularisers, {ratio}. The noise may be larger than stated, or the "
+            "model may miss something. Check sigma, or use method='l-curve'."
+        )
+    raise InputError(
+        f"However strong the regularisers, {ratio}, so the data ask for no more detail than they "
+        "allow. Check that sigma is not too large, or fit fewer unknowns."
+    )
+
+
+def _excess(path: _Path, noise: float | None) -> Callable[[_Point], float]:
+    """The logarithm of the misfit over what the noise alone would make it."""
+    terms, weights = path.terms, path.terms.misfits
+    if not terms.is_fit:
+        raise InputError("The discrepancy principle needs a misfit to data. Use method='l-curve'.")
+    lacks_sigma = terms.has_field_data or not all(rows.has_sigma for rows in terms.rows)
+    if lacks_sigma and noise is None:
+        raise InputError(
+            "The discrepancy principle needs the size of the noise. Give the measurements a sigma, "
+            "give noise=, or use method='l-curve'."
+        )
+    if noise is not None and not lacks_sigma:
+        raise InputError("All measurements have a sigma, so leave `noise` out.")
+    expected, variance = np.zeros(len(weights)), (noise or 1.0) ** 2
+    for index, term in enumerate(path.problem.reduced.terms):
+        if weights[index] and isinstance(term, FieldMisfit):
+            expected[index] = variance * _trace_of_mass(term) / 2
+    for rows in terms.rows:
+        expected[rows.index] = rows.count * (1.0 if rows.has_sigma else variance) / 2
+
+    def excess(point: _Point) -> float:
+        values = point.values.copy()
+        for rows in point.rows:
+            if np.isfinite(rows.huber):  # outliers are no measure of the noise
+                spread = np.median(abs(rows.residuals)) / _MEDIAN_OF_NORMAL
+                values[rows.index] = rows.count * spread**2 / 2
+        return float(np.log(max(weights @ values / (weights @ expected), 1e-300)))
+
+    return excess
+
+
+def _trace_of_mass(term: FieldMisfit) -> float:
+    """The mean squared norm of independent noise of size one at every node and time."""
+    product = ufl.inner(ufl.TrialFunction(term.space), ufl.TestFunction(term.space)) * term.measure
+    mass = petsc.assemble_matrix(compiled(symbolic.lowered(product)))
+    mass.assemble()
+    diagonal = mass.getDiagonal()
+    trace = diagonal.sum()
+    diagonal.destroy()
+    mass.destroy()
+    return trace * (1 if term.times is None else len(term.times))
+
+
+def _corner(path: _Path) -> _Point:
+    first = path.at(0.0)
+    if min(first.misfit, first.penalty) < 0:
+        raise InputError("The L-curve needs a misfit and regularisers that are not negative.")
+    for step in (1.0, -1.0):
+        last = first
+        for _ in range(_MOST_DECADES):
+            if step < 0 and _is_past_corner(path.sorted()):
+                break
+            try:
+                new = path.at(last.exponent + step)
+            except NotConvergedError:
+                path.notes.append(
+                    f"The curve ends at the factor {last.factor:.3g}, since the next solve did not "
+                    "converge."
+                )
+                break
+            if _has_ended(last, new):
+                break
+            last = new
+    # Halve the sharpest segment and its neighbours, down to an eighth of a decade.
+    while True:
+        points = path.sorted()
+        bends = _curvatures(points)
+        if not bends.max(initial=0.0) > 0:
+            raise InputError(
+                "The L-curve has no corner, as happens when the unknowns can fit all of the data. "
+                "Use method='discrepancy'."
+            )
+        best = int(np.argmax(bends))
+        near = list(pairwise(point.exponent for point in points[max(best - 1, 0) : best + 3]))
+        if not (wide := [(a + b) / 2 for a, b in near if b - a > 0.25]):
+            break
+        for exponent in reversed(wide):
+            path.at(exponent)
+    angles = [point.angle for point in points]
+    if (turn := np.degrees(max(angles[: best + 1]) - min(angles[best + 1 :]))) < 20:
+        path.notes.append(
+            f"The curve turns by only {turn:.0f} degrees, so the choice is a weak one."
+        )
+    return path.at((points[best].exponent + points[best + 1].exponent) / 2)
+
+
+def _curvatures(points: list[_Point]) -> np.ndarray:
+    """Of each segment, in the logarithms. Segments too short to measure count as straight."""
+    logs = np.log(np.maximum([[point.misfit, point.penalty] for point in points], 1e-300))
+    lengths = np.linalg.norm(np.diff(logs, axis=0), axis=1)
+    turns = -np.diff([point.angle for point in points])
+    return turns / np.where(lengths > 1e-3, lengths, np.inf)
+
+
+def _is_past_corner(points: list[_Point]) -> bool:
+    """Whether the weakest weight lies on the steep arm, where solves only get harder."""
+    bends = _curvatures(points)
+    return len(bends) > 1 and points[0].angle > np.pi / 3 and 0 < bends.max() > 3 * bends[0]
+
+
+def _checked_options(problem: Solvable, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    known = inspect.signature(problem.solve).parameters
+    if options is not None and not (isinstance(options, Mapping) and set(options) <= set(known)):
+        raise InputError(
+            f"`solve_options` is a dict with keys from {list(known)}, not {options!r}."
+        )
+    return dict(options or {})
