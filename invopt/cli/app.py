@@ -7,13 +7,15 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from importlib import import_module, metadata
+from importlib import import_module
 from typing import NoReturn
 
 from invopt.cli import commands
 from invopt.cli.console import is_speaker, showing_notices
+from invopt.cli.display import showing_progress
 from invopt.cli.failures import guarded
 from invopt.errors import InputError
+from invopt.output.files import version
 
 _PETSC_OPTION = re.compile(r"-[a-z][a-z0-9]*_\w+")
 
@@ -38,7 +40,7 @@ def _run(words: list[str]) -> int:
     if petsc_options and "petsc_options" not in arguments:
         raise InputError(f"This command takes no PETSc options, such as -{min(petsc_options)}.")
     arguments.petsc_options = petsc_options
-    with showing_notices():
+    with showing_notices(), showing_progress():
         return arguments.run(arguments)
 
 
@@ -49,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit codes: 0 done, 1 not converged or a check failed, 2 bad input.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"invopt {_version()}")
+    parser.add_argument("--version", action="version", version=f"invopt {version()}")
     choices = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for found in pkgutil.iter_modules(commands.__path__):
         module = import_module(f"{commands.__name__}.{found.name}")
@@ -64,13 +66,6 @@ def _parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
-
-
-def _version() -> str:
-    try:
-        return metadata.version("invopt")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _without_petsc_options(words: list[str]) -> tuple[list[str], dict[str, str | None]]:

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
@@ -30,15 +30,30 @@ def notice(text: object) -> None:
 
 
 def write(text: object, stream: TextIO) -> None:
-    """Print on this rank. A name from a file cannot steer the terminal, nor a closed pipe fail."""
+    """Print on this rank. A closed pipe or a narrow encoding does not end the run."""
     encoding = stream.encoding or "utf-8"
-    shown = _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
     try:
-        stream.write(shown.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+        stream.write(printable(text).encode(encoding, "backslashreplace").decode(encoding) + "\n")
         stream.flush()
     except OSError:
         with suppress(OSError), open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def printable(text: object) -> str:
+    """A name from a file must not steer the terminal."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
+
+
+def aligned(rows: Sequence[Sequence[object]]) -> str:
+    """A table whose first row is the header. Columns of numbers stand to the right."""
+    columns = []
+    for column in zip(*rows, strict=True):
+        texts = [f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in column]
+        pad = str.ljust if isinstance(column[-1], str) else str.rjust
+        width = max(map(len, texts))
+        columns.append([pad(text, width) for text in texts])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 @contextmanager

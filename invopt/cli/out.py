@@ -9,7 +9,7 @@ from invopt.cli.console import say
 from invopt.optimize.result import Result
 from invopt.output.comparisons import Abscissa
 from invopt.output.files import RESULT_NAMES, claim_folder, holds_first_rank
-from invopt.output.saving import write_result
+from invopt.output.saving import FRAMES, write_result
 from invopt.problem import Problem
 from invopt.ranks import on_root
 
@@ -19,6 +19,23 @@ from mpi4py import MPI
 def add_out_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="save the result in this folder")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+
+def add_frames_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--frames",
+        type=count,
+        default=FRAMES,
+        metavar="N",
+        help=f"the most time steps to save for ParaView ({FRAMES})",
+    )
+
+
+def count(text: str) -> int:
+    """For argparse: a whole number above zero."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"needs a whole number above zero, not {text!r}")
+    return int(text)
 
 
 def check_out(arguments: argparse.Namespace, names: Sequence[str] = RESULT_NAMES) -> None:
@@ -50,5 +67,13 @@ def save(
     if arguments.out is None:
         return
     if holds_first_rank(problem.reduced.design.comm):
-        write_result(arguments.out, problem, result, title=title, abscissae=abscissae, extra=extra)
+        write_result(
+            arguments.out,
+            problem,
+            result,
+            title=title,
+            abscissae=abscissae,
+            extra=extra,
+            frames=getattr(arguments, "frames", FRAMES),
+        )
     say(f"\nSaved in {arguments.out}. Open {arguments.out / 'report.html'} in a browser.")

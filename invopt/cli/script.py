@@ -11,11 +11,15 @@ from typing import Any
 
 from invopt.cli.console import notice
 from invopt.cli.values import converted
+from invopt.derivatives.checkpoints import in_bytes
 from invopt.errors import InputError
+from invopt.output.checkpoint import start_from
+from invopt.output.loading import result_folder
 from invopt.problem import Problem
 from invopt.ranks import on_root
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 _MODULE = "__invopt_script__"
 
@@ -31,10 +35,17 @@ def add_script_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="an option of build(); may be repeated",
     )
+    parser.add_argument("--start", type=Path, metavar="DIR", help="start from a saved result")
+    parser.add_argument(
+        "--memory", metavar="SIZE", help="each rank's room for time steps, as 500MB"
+    )
+    parser.set_defaults(petsc_options={})
 
 
 def load_problem(arguments: argparse.Namespace) -> Problem:
     """Run the script's `build` on every rank, and show what its tables have to say."""
+    memory = None if arguments.memory is None else in_bytes(arguments.memory)
+    solver_options = _solver_options(arguments.petsc_options)
     build = _build_function(arguments.script)
     problem = build(**options_for(build, arguments.settings))
     if not isinstance(problem, Problem):
@@ -45,7 +56,28 @@ def load_problem(arguments: argparse.Namespace) -> Problem:
     tables = [getattr(term, "measurements", None) for term in problem.reduced.terms]
     for text in dict.fromkeys(" ".join(data.notices) for data in tables if data and data.notices):
         notice(text)
+    if memory or solver_options:
+        problem.reduced.configure(memory=memory, petsc_options=solver_options)
+    if arguments.start and (lacking := start_from(result_folder(arguments.start), problem)):
+        notice(
+            f"{arguments.start} has no {', '.join(lacking)}, so the script's start is kept there."
+        )
     return problem
+
+
+def title_of(arguments: argparse.Namespace) -> str:
+    return " ".join([arguments.script.name, *arguments.settings])
+
+
+def _solver_options(given: dict[str, str | None]) -> dict[str, str | None]:
+    """The PETSc options for the model. Those for the whole process take effect here."""
+    for name, value in given.items():
+        if name.startswith("tao_"):
+            raise InputError(f"-{name} is for the optimiser, which only `invopt solve` runs.")
+        if name.startswith("log_"):
+            PETSc.Options().setValue(name, value)
+            PETSc.Log.begin()
+    return {name: value for name, value in given.items() if not name.startswith("log_")}
 
 
 def options_for(build: Callable[..., Any], settings: list[str]) -> dict[str, Any]:

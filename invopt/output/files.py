@@ -5,13 +5,16 @@ import json
 import math
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from invopt.errors import InputError
+from invopt.ranks import on_root
 
 import numpy as np
 from mpi4py import MPI
@@ -21,6 +24,13 @@ RESULT_NAMES = (
     *("result.json", "checkpoint", "history.csv", "report.html"),
     *("comparisons", "fields", "paraview"),
 )
+
+
+def version() -> str:
+    try:
+        return metadata.version("invopt")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
 
 
 def holds_first_rank(comm: MPI.Comm) -> bool:
@@ -72,6 +82,60 @@ def put_in_place(draft: Path, path: Path) -> None:
     draft.replace(path)
 
 
+@contextmanager
+def staged(folder: Path, index: str, comm: MPI.Comm) -> Iterator[Path]:
+    """Give a folder to write to, whose files move into `folder` once the block has succeeded.
+
+    `index` is the JSON file that lists the others under "files". It is the first to go and the last
+    to come, so that it never stands among the files of another run.
+    """
+    stage = folder / f".{index}.files"
+
+    def begin() -> None:
+        shutil.rmtree(stage, ignore_errors=True)
+        with writing(folder):
+            stage.mkdir(parents=True)
+
+    def commit() -> None:
+        with writing(folder):
+            _remove_listed(folder, index)
+            for draft in sorted(stage.rglob("*"), key=lambda path: path == stage / index):
+                if draft.is_file():
+                    path = folder / draft.relative_to(stage)
+                    path.parent.mkdir(exist_ok=True)
+                    put_in_place(draft, path)
+        shutil.rmtree(stage, ignore_errors=True)
+
+    on_root(comm, begin)
+    try:
+        yield stage
+    except Exception:
+        if comm.rank == 0:
+            shutil.rmtree(stage, ignore_errors=True)
+        raise
+    on_root(comm, commit)
+
+
+def listing(stage: Path) -> list[str]:
+    return sorted(path.relative_to(stage).as_posix() for path in stage.rglob("*") if path.is_file())
+
+
+def _remove_listed(folder: Path, index: str) -> None:
+    """Remove an earlier result, and nothing that the user has put beside it."""
+    paths = [folder / index]
+    with suppress(InputError, KeyError, TypeError):
+        paths += [inside(folder, name) for name in read_json(paths[0], "result")["files"]]
+    for path in paths:
+        path.unlink(missing_ok=True)
+
+
+def inside(folder: Path, name: str) -> Path:
+    """The file that a result names. A result never reaches outside its folder."""
+    if Path(name).is_absolute() or ".." in Path(name).parts:
+        raise InputError(f"The result in {folder} names a file outside it: {name}.")
+    return folder / name
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace")
@@ -86,14 +150,14 @@ def read_json(path: Path, what: str) -> dict[str, Any]:
     """A JSON file of ours, of a format that this version knows."""
     try:
         content = json.loads(path.read_bytes())
-        version = int(content["format"])
+        found = int(content["format"])
     except OSError as error:
         raise InputError(f"There is no {what} to read: {path}: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged, or is not a {what} of invopt.") from None
-    if version > FORMAT:
+    if found > FORMAT:
         raise InputError(
-            f"{path} has format {version}, and this invopt reads up to {FORMAT}. Upgrade invopt."
+            f"{path} has format {found}, and this invopt reads up to {FORMAT}. Upgrade invopt."
         )
     return content
 
@@ -122,6 +186,16 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
         writer = csv.writer(f, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(map(_cell, header))
         writer.writerows(map(_cell, row) for row in rows)
+
+
+def read_csv(path: Path) -> tuple[list[str], np.ndarray]:
+    """The header and the rows of one of our tables of numbers."""
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            header, *rows = csv.reader(file)
+        return header, np.array(rows, dtype=float).reshape(len(rows), len(header))
+    except (OSError, ValueError, csv.Error) as error:
+        raise InputError(f"Cannot read {path}. It is missing or changed. ({error})") from None
 
 
 def _cell(value: Any) -> Any:

@@ -1,0 +1,40 @@
+"""Lets Ctrl-C and a scheduler's SIGTERM end a solve between two iterates."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from invopt.cli.console import notice
+from invopt.cli.failures import Interrupted
+
+from mpi4py import MPI
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+@contextmanager
+def deferred(comm: MPI.Comm, message: str) -> Iterator[Callable[[], None]]:
+    """Give a collective function that raises once any rank has had a signal.
+
+    A second signal ends the process at once.
+    """
+    received = 0
+
+    def note(number: int, _: object) -> None:
+        nonlocal received
+        received = number
+        signal.signal(number, signal.SIG_DFL)
+        notice("Stopping after this iteration. A second signal stops at once.")
+
+    def check() -> None:
+        if number := comm.allreduce(received, op=MPI.MAX):
+            raise Interrupted(number, message)
+
+    in_charge = threading.current_thread() is threading.main_thread()
+    usual = {number: signal.signal(number, note) for number in _SIGNALS if in_charge}
+    try:
+        yield check
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

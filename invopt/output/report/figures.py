@@ -1,0 +1,64 @@
+"""What all figures share: their style, and becoming an image inside the page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREY = "#1f62a8", "#d9620d", "#7a828c"
+WIDTH = 9.6  # inches, of a figure that spans the page
+_STYLE = {
+    "text.parse_math": False,  # a $ in a user's name is a $
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "figure.constrained_layout.use": True,
+    "svg.hashsalt": "invopt",
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Our style, whatever the user's settings are. It leaves those as they were."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():  # type: ignore[list-item]
+        warnings.simplefilter("ignore")  # such as a letter that the font lacks
+        yield
+
+
+def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
+    """A figure across the page, in rows of this height."""
+    rows = -(-count // columns)
+    figure = Figure(figsize=(WIDTH, height * rows))
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def logarithmic(axis: Any) -> None:
+    """Labels as plain text, since Matplotlib's own are formulae."""
+    from matplotlib.ticker import LogFormatter
+
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    axis.set_major_formatter(
+        lambda value, _: f"{value:.0e}" if not 0.01 <= value < 1e4 else f"{value:g}"
+    )
+    axis.set_minor_formatter(LogFormatter())
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} [{unit}]" if unit else name
+
+
+def as_uri(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,162 @@
+"""What the commands print and save."""
+
+import csv
+import json
+import logging
+import sys
+from pathlib import Path
+
+import invopt
+from invopt.cli import display
+from invopt.derivatives import progress
+
+import numpy as np
+import pytest
+
+pytestmark = pytest.mark.usefixtures("no_report")
+MESHES = Path(__file__).resolve().parents[2] / "meshes"
+X = np.linspace(0.125, 1, 8)
+RESIDUAL = -2 * X * (1 - X) - 0.5 * X  # of the rod at its start, in closed form
+
+COOLING = """
+    import invopt
+    from dolfinx import fem
+    from ufl import TestFunction
+
+    def build():
+        rod = invopt.interval(1.0, 4)
+        V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+        u, rate, v = fem.Function(V, name="u"), fem.Function(V), TestFunction(V)
+        h = invopt.Parameter("h", rod.mesh, 1.0)
+        F = (rate + h * u) * v * rod.dx
+        model = invopt.Transient(F, u, rate, times=range(21), initial=1.0)
+        return invopt.Problem(model, invopt.TimeIntegral(u * rod.dx), [h])
+"""
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_starter_finds_what_its_data_were_made_from(run, folder):
+    assert run("new", folder / "my plate").code == 0
+    done = run("solve", folder / "my plate/problem.py", "--out", folder / "out")
+    assert done.code == 0
+    assert done.err.count("Columns: x = 'x'") == 1
+    saved = invopt.load_result(folder / "out")
+    for name, true in {"k": 25.0, "h": 250.0}.items():
+        assert abs(saved.parameters[name] - true) < 3 * saved.standard_errors[name] < 0.01 * true
+    assert str(saved) in done.out
+    assert run("new", folder / "my plate").code == 2
+
+
+@pytest.mark.ranks(2)
+def test_solve_prints_each_iterate_and_saves_the_fit(run, rod, folder):
+    done = run("solve", rod, "--out", folder / "out")
+    record = json.loads((folder / "out/result.json").read_text())
+    assert (done.code, record["format"], record["converged"]) == (0, 1, True)
+    assert record["parameters"] == pytest.approx({"q": 6.0, "end": 1.0}, rel=1e-6)
+    header, *lines = done.out.partition("\n\n")[0].splitlines()
+    history = rows_of(folder / "out/history.csv")
+    assert header.split()[-2:] == ["q", "end"]
+    assert len(lines) == len(history) == record["iterations"] + 1
+    assert float(history[0]["objective"]) == pytest.approx(RESIDUAL @ RESIDUAL / 2, rel=1e-12)
+    fit = rows_of(folder / "out" / record["comparisons"][0]["file"])
+    assert [float(row["simulated"]) for row in fit] == pytest.approx(3 * X * (1 - X) + X, rel=1e-6)
+
+
+@pytest.mark.ranks(2)
+def test_an_earlier_result_goes_only_when_asked(run, rod, folder, comm):
+    out = folder / "out"
+    assert run("forward", rod, "--set", "field=true", "--out", out).code == 0
+    if comm.rank == 0:
+        (out / "fields/mine.npy").write_text("mine")
+    before = (out / "result.json").read_bytes()
+    refused = run("solve", rod, "--out", out)
+    assert (refused.code, refused.out) == (2, "")
+    assert "--overwrite" in refused.err
+    assert run("solve", rod, "--out", out, "--overwrite", "--method", "no").code == 2
+    assert (out / "result.json").read_bytes() == before
+    assert run("solve", rod, "--out", out, "--overwrite").code == 0
+    assert not (out / "fields/q.npy").exists()
+    assert (out / "fields/mine.npy").exists()
+
+
+@pytest.mark.parametrize("out", ["rod.py", "rod.py/below"])
+def test_an_out_that_cannot_be_written_is_refused_before_solving(run, rod, folder, out):
+    done = run("solve", rod, "--out", folder / out)
+    assert (done.code, done.out) == (2, "")
+
+
+def test_forward_gives_the_objective_at_the_start(run, rod):
+    done = run("forward", rod)
+    assert f"Objective: {RESIDUAL @ RESIDUAL / 2:.8g}" in done.out
+    assert f"{np.sqrt(np.mean(RESIDUAL**2)):.7g}" in done.out
+
+
+def test_petsc_options_reach_the_model(run, rod):
+    assert run("forward", rod, "-ksp_type", "cg", "-pc_type", "jacobi").code == 0
+    misspelt = run("forward", rod, "-ksp_typo", "cg")
+    assert misspelt.code == 2
+    assert "ksp_typo" in misspelt.err
+
+
+@pytest.mark.ranks(2)
+def test_sensitivities_are_ranked_cell_by_cell(run, rod, folder):
+    settings = ["--set", "field=true", "--set", "weight=0"]
+    done = run("sensitivities", rod, *settings, "--top", "3", "--out", folder)
+    middles = X - 1 / 16
+    green = np.minimum.outer(middles, X) * (1 - np.maximum.outer(middles, X))
+    expected = {str(cell): slope for cell, slope in enumerate(green @ RESIDUAL / 8)}
+    expected[""] = X @ RESIDUAL
+    rows = rows_of(folder / "sensitivities.csv")
+    assert {row["cell"]: float(row["derivative"]) for row in rows} == pytest.approx(expected)
+    scaled = [float(row["scaled"]) for row in rows]
+    assert scaled == pytest.approx(sorted(s * (2 if c else 0.5) for c, s in expected.items()))
+    assert [float(row["x"]) for row in rows[1:]] == [middles[int(r["cell"])] for r in rows[1:]]
+    assert f"q[cell {rows[1]['cell']}]" in done.out
+    assert "6 more" in done.out
+
+
+@pytest.mark.ranks(2)
+def test_a_model_with_time_is_saved_as_a_series(run, script, folder):
+    assert run("forward", script(COOLING), "--out", folder / "out", "--frames", "5").code == 0
+    series = invopt.read_mesh(folder / "out/paraview/state-u.xdmf")
+    assert series.times.tolist() == [0, 5, 10, 15, 20]
+    assert series.field("state-u", time=5).x.array == pytest.approx(0.5**5)
+
+
+def test_the_memory_budget_reaches_the_sweeps(run, script):
+    cooling = script(COOLING)
+    assert run("sensitivities", cooling, "--memory", "2kB").out == run("sensitivities", cooling).out
+    assert "at least four states" in run("sensitivities", cooling, "--memory", "10").err
+
+
+def test_long_sweeps_show_their_progress(run, script, monkeypatch):
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_REPORTS", 0.0)
+    monkeypatch.setattr(display, "_SECONDS_BETWEEN_LINES", 0.0)
+    assert "forward sweep: step 7 of 21" in run("forward", script(COOLING)).err
+    assert not progress.logger.isEnabledFor(logging.INFO)
+
+
+def test_a_terminal_gets_colour_and_a_name_stays_text(run, rod, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.delenv("NO_COLOR", raising=False)
+    shown = run("solve", rod, "--set", "name=[/red]\x1b[2J").out
+    assert "\x1b[32m" in shown
+    assert "[/red]\\x1b[2J" in shown
+    assert "\x1b[2J" not in shown
+
+
+@pytest.mark.ranks(2)
+def test_a_warning_of_every_rank_is_shown_once(run, rod, script):
+    warning = "import warnings\nfor _ in 'ab': warnings.warn('odd mesh')\n"
+    assert run("forward", script(warning + rod.read_text())).err == "Note: odd mesh\n"
+
+
+@pytest.mark.ranks(2)
+def test_info_tells_meshes_from_tables(run, script):
+    assert "'cooled'" in run("info", MESHES / "plate.msh").out
+    assert "1.5 to 2.5" in run("info", script("x;T [K]\n0;1,5\n1;2,5\n", "a.txt")).out

@@ -1,0 +1,95 @@
+"""A run that is cut short goes on, and a result starts another run."""
+
+import json
+import signal
+
+import invopt
+
+import numpy as np
+import pytest
+
+pytestmark = pytest.mark.usefixtures("no_report")
+FIELD = ("--set", "field=true")
+
+
+def stored_field(out):
+    return np.load(out / "fields/q.npy").ravel()
+
+
+def test_a_run_killed_on_two_ranks_reaches_the_same_optimum_on_one(
+    run, rod, folder, invopt_command
+):
+    whole, cut = folder / "whole", folder / "cut"
+    assert run("solve", rod, *FIELD, "--out", whole).code == 0
+    env = {"ROD_SIGNAL": "SIGKILL"}
+    assert invopt_command("solve", rod, *FIELD, "--out", cut, ranks=2, env=env).returncode != 0
+    assert not (cut / "result.json").exists()
+    assert "--resume" in run("solve", rod, *FIELD, "--out", cut).err
+
+    done = run("solve", rod, *FIELD, "--out", cut, "--resume")
+    assert done.code == 0
+    assert "Resuming from iteration 2" in done.out
+    assert stored_field(cut) == pytest.approx(stored_field(whole), rel=1e-5)
+    resumed, direct = invopt.load_result(cut), invopt.load_result(whole)
+    assert resumed.objective == pytest.approx(direct.objective, rel=1e-9)
+    assert [record.iteration for record in resumed.history] == list(range(resumed.iterations + 1))
+    assert resumed.start == {"end": 0.5}
+    assert resumed.history[2].objective == pytest.approx(direct.history[2].objective, rel=1e-6)
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_to_one_rank_ends_all_at_a_saved_iterate(run, rod, folder, monkeypatch, number):
+    words, usual = ("solve", rod, *FIELD, "--out", folder / "out"), signal.getsignal(number)
+    monkeypatch.setenv("ROD_SIGNAL", number.name)
+    stopped = run(*words)
+    assert (stopped.code, stopped.err.count(f"Stopped by {number.name}")) == (128 + number, 1)
+    assert signal.getsignal(number) is usual
+    monkeypatch.delenv("ROD_SIGNAL")
+    assert "Resuming from iteration 3" in run(*words, "--resume").out
+    assert len(list(folder.glob("out/checkpoint/*.npy"))) == 3  # one iterate, and its mesh
+
+
+@pytest.mark.parametrize(
+    ("setting", "reason"),
+    [
+        ("cells=16", "sizes"),
+        ("name=p", "sizes"),
+        ("weight=1e-2", "weights"),
+        ("upper=50", "bounds"),
+        ("scale=1.00001", "measurements"),
+        ("k=1.001", "the model or the mesh"),
+    ],
+)
+def test_the_checkpoint_of_another_problem_is_refused_and_kept(run, rod, folder, setting, reason):
+    words = ("solve", rod, *FIELD, "--out", folder / "out")
+    assert run(*words, "--max-iterations", "1").code == 1
+    assert json.loads((folder / "out/result.json").read_text())["converged"] is False
+    refused = run(*words, "--resume", "--set", setting)
+    assert refused.code == 2
+    assert reason in refused.err
+    assert "Resuming from iteration 1" in run(*words, "--resume", "--max-iterations", "1").out
+
+
+def test_a_kill_while_saving_leaves_the_iterate_before(run, rod, folder):
+    words = ("solve", rod, *FIELD, "--out", folder / "out", "--resume")
+    assert "no checkpoint" in run(*words, "--max-iterations", "1").err
+    (folder / "out/checkpoint/2-q.npy").write_bytes(b"\x93NUM")
+    with (folder / "out/checkpoint/history.jsonl").open("a") as file:
+        file.write('{"iteration": 2, "obj')
+    assert run(*words, "--max-iterations", "1").code == 1
+    assert run(*words).code == 0
+    history = invopt.load_result(folder / "out").history
+    assert [record.iteration for record in history] == list(range(len(history)))
+
+
+@pytest.mark.ranks(2)
+def test_a_fitted_field_starts_a_run_on_a_finer_mesh(run, rod, folder):
+    coarse, fine = folder / "coarse", folder / "fine"
+    run("solve", rod, *FIELD, "--out", coarse)
+    run("forward", rod, *FIELD, "--set", "cells=16", "--start", coarse, "--out", fine)
+    assert stored_field(fine) == pytest.approx(stored_field(coarse).repeat(2), rel=1e-14)
+    objectives = [invopt.load_result(out).objective for out in (coarse, fine)]
+    assert objectives[1] == pytest.approx(objectives[0], rel=1e-9)
+    assert "is a field" in run("forward", rod, "--start", coarse).err
+    assert "has no p" in run("forward", rod, "--set", "name=p", "--start", coarse).err

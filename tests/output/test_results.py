@@ -1,0 +1,192 @@
+"""Results are written whole, read back, and shown with the user's text as text."""
+
+import csv
+import json
+import shutil
+from argparse import Namespace
+from html.parser import HTMLParser
+from pathlib import Path
+
+import invopt
+from invopt.cli.out import save
+from invopt.output import files
+from invopt.output.comparisons import Abscissa
+from invopt.output.report import charts, pictures, write_report
+from invopt.output.report.figures import as_uri, styled
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from mpi4py import MPI
+from ufl import TestFunction as Test
+
+FORMAT_1 = Path(__file__).parent / "format_1"
+X = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
+
+
+def fitted(name="q", comm=MPI.COMM_WORLD):
+    """u = q + c[0] + c[1] is fitted to 3 + x, while regularisers hold c at (0.5, 1.5)."""
+    rod = invopt.interval(1.0, 4, comm=comm)
+    V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+    u, q = fem.Function(V, name="u"), invopt.Parameter(name, V, 1.0)
+    c = invopt.Parameter(f"{name}c", rod.mesh, [0.0, 0.0], bounds=(None, 9))
+    model = invopt.Steady((u - q - c[0] - c[1]) * Test(V) * rod.dx, u)
+    misfit = invopt.PointMisfit(u, invopt.Measurements(X, 3 + X, sigma=0.5, name=name, unit=name))
+    prior = ((c[0] - 0.5) ** 2 + (c[1] - 1.5) ** 2) * rod.dx
+    problem = invopt.Problem(model, misfit + prior, [q, c])
+    return problem, problem.solve()
+
+
+def assert_is_the_fit(saved):
+    for function, constant in ((saved.parameters["q"], 1), (saved.states["u"], 3)):
+        x = function.function_space.tabulate_dof_coordinates()[:, 0]
+        assert function.x.array == pytest.approx(constant + x, rel=1e-6)
+    assert saved.parameters["qc"] == pytest.approx([0.5, 1.5], rel=1e-6)
+    assert saved.mesh.topology.index_map(1).size_global == 4
+    assert saved.history[0].objective == pytest.approx(2 * np.sum((2 + X) ** 2) + 2.5)
+    assert saved.history[-1].parameters["qc"] == pytest.approx([0.5, 1.5], rel=1e-6)
+    assert saved.comparisons[0]["simulated"] == pytest.approx(3 + X, rel=1e-6)
+    assert "5 values, 1 to 2" in str(saved)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+@pytest.mark.ranks(2)
+def test_a_result_reads_back_and_starts_another_problem(folder):
+    problem, result = fitted()
+    invopt.save_result(folder, problem, result)
+    saved = invopt.load_result(folder)
+    assert_is_the_fit(saved)
+    assert (saved.objective, saved.counts) == (result.objective, result.counts)
+    with pytest.raises(invopt.InputError, match="overwrite=True"):
+        invopt.save_result(folder, problem, result)
+    for parameter in problem.parameters:
+        parameter.value = 0.0
+    with pytest.raises(invopt.InputError, match="no longer hold"):
+        invopt.save_result(folder, problem, result, overwrite=True)
+    saved.restore(problem.parameters)
+    assert all(np.array_equal(p.value, result.parameters[p.name]) for p in problem.parameters)
+    finer = fem.functionspace(invopt.interval(1.0, 7).mesh, ("Lagrange", 2))
+    expected = 1 + finer.tabulate_dof_coordinates()[:, 0]
+    assert saved.field("q", finer).x.array == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.ranks(2)
+def test_a_result_of_format_1_opens_whole(folder, comm):
+    assert_is_the_fit(invopt.load_result(FORMAT_1))
+    if comm.rank == 0:
+        page = Page(write_report(shutil.copytree(FORMAT_1, folder / "copy")))
+        assert {"Converged", "qc[1]", "1.5", "State", "Convergence"} <= set(page.text)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("result.json", lambda b: b.replace(b'"format": 1', b'"format": 2'), "Upgrade"),
+        ("result.json", lambda b: b[:200], "damaged"),
+        ("result.json", lambda b: b.replace(b'"element"', b'"other"'), "damaged"),
+        ("result.json", lambda b: b.replace(b"fields/q.npy", b"../q.npy"), "outside"),
+        ("fields/q.npy", lambda b: b[:-8], "cut short"),
+        ("history.csv", lambda b: b + b"x", "history.csv"),
+    ],
+)
+def test_a_damaged_result_is_refused(folder, name, change, message):
+    copy = shutil.copytree(FORMAT_1, folder / "copy")
+    (copy / name).write_bytes(change((copy / name).read_bytes()))
+    with pytest.raises(invopt.InputError, match=message):
+        invopt.load_result(copy)
+
+
+def test_a_name_stays_text_everywhere(folder):
+    name = '=../<script>alert("$\\x$")</script>,σ'  # noqa: RUF001
+    invopt.save_result(folder / "out", *fitted(name))
+    assert [path.name for path in folder.iterdir()] == ["out"]
+    saved, page = invopt.load_result(folder / "out"), Page(folder / "out/report.html")
+    assert list(saved.parameters) == [name, f"{name}c"]
+    assert list(saved.history[0].parameters) == [f"{name}c"]
+    assert name in page.text
+    assert "script" not in page.tags
+    assert {source.partition(",")[0] for source in page.sources} == {"data:image/svg+xml;base64"}
+    with (folder / "out/history.csv").open(encoding="utf-8-sig") as file:
+        assert next(csv.reader(file))[-1] == f"'{name}c[1]"
+    assert files.file_names(["k", "K", "κ", "λ", "k_2"]) == [
+        "k",
+        "K_2",
+        "field",
+        "field_2",
+        "k_2_2",
+    ]
+
+
+@pytest.mark.ranks(2)
+def test_a_problem_that_every_rank_repeats_is_written_once(folder, comm):
+    out = folder / str(comm.rank)
+    strain = Abscissa("strain", 0.1 * X, "%")
+    extra = {"rms_error": np.float64(0.25), "units": {"qc": "MPa"}}
+    arguments = Namespace(out=out)
+    save(arguments, *fitted(comm=MPI.COMM_SELF), title="test", abscissae=[strain], extra=extra)
+    assert out.exists() == (comm.rank == 0)
+    if comm.rank == 0:
+        saved = invopt.load_result(out, comm=MPI.COMM_SELF)
+        assert saved.record["rms_error"] == 0.25
+        assert saved.comparisons[0]["abscissa"] == pytest.approx(0.1 * X)
+        assert {"MPa", "0.25"} <= set(Page(out / "report.html").text)
+
+
+def test_a_failed_write_leaves_the_earlier_result(folder, monkeypatch):
+    copy = shutil.copytree(FORMAT_1, folder / "copy")
+
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(files.csv, "writer", full)
+    with pytest.raises(invopt.InputError, match="No space left"):
+        invopt.save_result(copy, *fitted("other"), overwrite=True)
+    assert_is_the_fit(invopt.load_result(copy))
+    assert not list(copy.glob(".*"))
+
+
+def test_json_is_strict(folder):
+    files.write_json(folder / "a.json", {"a": np.array([np.nan, np.inf, 0.1]), "b": np.True_})
+    assert json.loads((folder / "a.json").read_text()) == {"a": [None, None, 0.1], "b": True}
+
+
+def test_a_loop_of_stress_and_strain_is_drawn_in_the_order_of_the_test():
+    strain, stress = np.array([0.0, 2.0, 1.0, -1.0]), np.array([0.0, 5.0, -3.0, -5.0])
+    columns = {"time": np.arange(4.0), "abscissa": strain, "measured": stress + 1}
+    columns |= {"simulated": stress, "residual": -np.ones(4)}
+    entry = {"name": "stress", "unit": "MPa", "abscissa": {"name": "strain", "unit": ""}}
+    ax = charts.fit(entry, columns)[0].axes[0]
+    drawn = {line.get_label(): line.get_xydata().T.tolist() for line in ax.lines}
+    assert drawn["simulated"] == [strain.tolist(), stress.tolist()]
+    assert ax.get_xlabel() == "strain"
+
+
+@pytest.mark.parametrize("family", [("P", 1), ("DG", 0)])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: invopt.rectangle((1, 1), 20, cell="quadrilateral"),
+        lambda: invopt.box((1, 1, 1), (20, 1, 1)),
+    ],
+)
+def test_a_picture_spans_the_values_of_its_field(make, family):
+    function = fem.Function(fem.functionspace(make().mesh, family))
+    function.interpolate(lambda x: 2 + x[0])
+    with styled():
+        figure = pictures.field("f", function)
+        as_uri(figure)
+    (drawn,) = [*figure.axes[0].collections, *figure.axes[0].images]
+    assert drawn.get_clim() == pytest.approx((2, 3), abs=0.03)
