@@ -81,8 +81,9 @@ class Continuation:
             case Combination():
                 return lambda arrays: self._combined(operator, arrays)
             case PointOperator():
-                varied = {s for s, (v, _) in operator._reads.items() if v.active}
-                for formula in operator._formulas:
+                symbols = {variable.symbol for variable in active}
+                varied = {s for s, atom in operator.atoms.items() if atom.terminal in symbols}
+                for formula in operator.formulas:
                     _refuse_real_functions(formula.expression, varied)
                 # What is not varied stays real, for the functions that take nothing else.
                 return lambda arrays: operator.value_at(lambda v: arrays.get(v, v.array))
@@ -126,6 +127,8 @@ def _continued_node(node: Expr) -> Expr:
     match node:
         case classes.Argument():
             return classes.Conj(node)  # UFL insists, and the basis functions are real
+        case classes.IntValue():
+            return ufl.as_ufl(float(node))  # FFCx truncates what it computes from integers alone
         case classes.Abs():
             return _absolute(operands[0])
         case classes.MinValue():

@@ -23,7 +23,7 @@ type TangentKind = Literal["symbolic", "complex-step", "central", "forward"]
 TANGENT_KINDS: tuple[TangentKind, ...] = get_args(TangentKind.__value__)
 
 # Relative to the unknown. Those of the differences balance truncation against round-off.
-_DEFAULT_STEPS = {"complex-step": 1e-30, "central": 2.0**-17, "forward": 2.0**-26}
+_DEFAULT_STEPS = {"complex-step": 1e-30, "central": 2.0**-18, "forward": 2.0**-26}
 
 
 def check_tangent(kind: object, step: object) -> None:

@@ -1,0 +1,212 @@
+"""Tests a problem's gradients and Hessians against its values, one parameter at a time."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from invopt.derivatives.reduced import Reduced
+from invopt.errors import InputError, SolveError
+from invopt.problem import Problem
+from invopt.verify.by_term import by_term, tangent_slopes
+from invopt.verify.complex_step import checked_problem, complex_slopes, restoring
+from invopt.verify.differences import STEPS, Line
+from invopt.verify.directions import Probe, probes, random_direction
+from invopt.verify.report import OBJECTIVE, Agreement, CheckReport, Finding
+
+import numpy as np
+
+_MOST_DIRECT = 20  # entries for which the whole direct gradient is taken
+# A slope is compared with its size this far away too, since it vanishes at an optimum.
+# A kink is left by the same distance.
+_NEARBY = 1e-3
+_VAGUE = 1e-4
+
+
+def check(problem: Problem, *, tolerance: float = 1e-6, seed: int = 0) -> CheckReport:
+    """Test the derivatives of the objective and the constraints at the present values. Collective.
+
+    The parameters stay within their bounds, and get their values back.
+
+    Args:
+        tolerance: The relative error that passes, beyond what round-off explains.
+        seed: For the directions in which the parameters are moved.
+
+    Raises:
+        SolveError: If the model has no solution at the present values.
+    """
+    reduced = checked_problem(problem).reduced
+    if not (isinstance(tolerance, int | float) and 0 < tolerance < 1):
+        raise InputError(f"The tolerance is a number between 0 and 1, not {tolerance!r}.")
+    if not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise InputError(f"The seed is a whole number that is not negative, not {seed!r}.")
+    design, rng = reduced.design, np.random.default_rng(seed)
+    design.check_start()
+    reduced.values()
+    with restoring(reduced):
+        try:
+            survey = _Survey(problem, rng)
+            report = _judged(survey, tolerance)
+            if survey.kinked and not (report.passed and not _vague(report.findings)):
+                design.write(survey.start + _NEARBY * sum(p.direction for p in survey.probes))
+                report = _judged(_Survey(problem, rng), tolerance)
+                report.notes.append(
+                    f"The present values lie on a kink in {_listed(survey.kinked)}, where there is "
+                    f"no derivative. The check was made a relative step of {_NEARBY:g} away."
+                )
+        except SolveError as error:
+            report = CheckReport(faults=[f"The derivatives cannot be computed. {error}"])
+    return report
+
+
+class _Survey:
+    """All that is computed at and around one point.
+
+    Gradients and Hessian products are seen through *views*: the probes' directions, and a last
+    one in all parameters. Arrays run over the functions, then the probes, then the views.
+    """
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._reduced: Reduced = problem.reduced
+        reduced, design = self._reduced, self._reduced.design
+        self._functions = [OBJECTIVE, *(limit.name for limit in problem.limits)]
+        self._weights = np.array([problem.weights, *(limit.weights for limit in problem.limits)])
+        self.start, self.probes = design.read(), probes(design, rng, STEPS[0])
+        self._views = [*(p.direction for p in self.probes), random_direction(design, rng)]
+        self.notes: list[str] = []
+        self.kinked: list[str] = []
+
+        self._sizes = np.abs(self._weights) @ np.abs(reduced.values())
+        self._here = self._sample()
+        self._hessian = np.array(
+            [[self._seen(reduced.hessian_vector(w, v)) for v in self._views] for w in self._weights]
+        )
+        diagonal = np.abs(np.diagonal(self._hessian, axis1=1, axis2=2))
+        least = 1e-9 * self._sizes[:, None] + 1e-300
+        self._slope_scale = np.abs(self._here[:, 1:]) + _NEARBY * diagonal + least
+        roots = np.sqrt(diagonal)
+        beside = _NEARBY * roots[:, :, None] * roots[:, None, :] + least[:, None]
+        self._hessian_scale = np.abs(self._hessian) + beside
+        self._gaps = {"direct": self._direct_gaps()}
+        try:
+            slopes = self._weights @ complex_slopes(reduced, self._views[:-1]).T
+            self._gaps["complex step"] = np.abs(slopes - self._here[:, 1:-1])
+        except (InputError, SolveError) as error:
+            self.notes.append(f"The complex step was left out. {error}")
+        along = [self._along(probe) for probe in self.probes]
+        self.findings = [
+            self._finding(function, index, samples[:, :, function])
+            for function in range(len(self._functions))
+            for index, samples in enumerate(along)
+        ]
+
+    def _seen(self, derivative: np.ndarray) -> list[float]:
+        return [self._reduced.design.dot(derivative, view) for view in self._views]
+
+    def _sample(self) -> np.ndarray:
+        """For each function its value, and then its slope along each view."""
+        reduced = self._reduced
+        return np.array(
+            [[w @ reduced.values(), *self._seen(reduced.gradient(w))] for w in self._weights]
+        )
+
+    def _along(self, probe: Probe) -> np.ndarray:
+        samples = np.full((len(STEPS), 2, *self._here.shape), np.nan)
+        for row in reversed(range(len(STEPS))):  # outwards, so that Newton starts close by
+            for column, multiple in enumerate(probe.multiples):
+                self._reduced.design.write(self.start + multiple * STEPS[row] * probe.direction)
+                with suppress(SolveError):
+                    samples[row, column] = self._sample()
+        return samples
+
+    def _direct_gaps(self) -> np.ndarray:
+        reduced, design = self._reduced, self._reduced.design
+        if design.size > _MOST_DIRECT:
+            slopes = self._weights @ by_term(reduced, self._views[:-1], tangent_slopes).T
+            return np.abs(slopes - self._here[:, 1:-1])
+        gaps = (reduced.gradient(w, "direct") - reduced.gradient(w) for w in self._weights)
+        return np.array([[design.dot(abs(g), abs(p.direction)) for p in self.probes] for g in gaps])
+
+    def _finding(self, function: int, index: int, samples: np.ndarray) -> Finding:
+        probe, here, hessian = self.probes[index], self._here[function], self._hessian[function]
+        sizes = [self._sizes[function], *np.abs(here[1:])]
+        line, *slope_lines = lines = [
+            Line(here[k], samples[:, :, k], probe.multiples, size) for k, size in enumerate(sizes)
+        ]
+        if any(each.has_kink() for each in lines):
+            self.kinked.append(probe.name)
+        slope, scale = here[1 + index], self._slope_scale[function, index]
+        row, scales = hessian[index], self._hessian_scale[function, index]
+        by_view = list(zip(slope_lines, row, scales, strict=True))
+        agreements = [_agreement(*view) for view in by_view]
+        # The error that its doubt explains least, or else the one along the probe itself.
+        worst = max([agreements[index], *agreements], key=lambda a: max(a.error - a.doubt, 0.0))
+        tests = {
+            "gradient": _agreement(line, slope, scale),
+            **{n: Agreement(float(gap[function, index] / scale)) for n, gap in self._gaps.items()},
+            "Hessian": worst,
+            "symmetry": Agreement(float(np.max(np.abs(row - hessian[:, index]) / scales))),
+        }
+        change = scale + abs(row[index])
+        curves = {
+            "gradient error": np.abs(line.slopes - slope) / scale,
+            "Hessian error": np.max([np.abs(v.slopes - h) / s for v, h, s in by_view], axis=0),
+            "gradient remainder": line.remainders(slope) / change,
+            "Hessian remainder": line.remainders(slope, row[index]) / change,
+        }
+        rates = line.rate(slope), line.rate(slope, row[index])
+        return Finding(self._functions[function], probe.name, *rates, tests, curves)
+
+
+def _agreement(line: Line, claimed: float, scale: float) -> Agreement:
+    slope, doubt = line.best()
+    scale = max(scale, abs(slope))
+    return Agreement(float(abs(slope - claimed) / scale), float(10 * doubt / scale))
+
+
+def _judged(survey: _Survey, tolerance: float) -> CheckReport:
+    report = CheckReport(survey.findings, notes=survey.notes)
+    # A wrong gradient spoils the Hessian's tests in every parameter, so it is blamed alone.
+    for tests in (("gradient", "direct", "complex step"), ("Hessian", "symmetry")):
+        for finding in survey.findings:
+            failed = [
+                t for t in tests if t in finding.tests and not finding.tests[t].holds(tolerance)
+            ]
+            if failed:
+                report.faults.append(_fault(finding, tests[0], failed))
+                report.at_fault = list(dict.fromkeys([*report.at_fault, finding.parameter]))
+        if report.faults:
+            break
+    if vague := _vague(survey.findings):
+        report.notes.append(
+            f"Round-off leaves the differences in {_listed(vague)} uncertain by more than "
+            f"{_VAGUE:g}, so a smaller fault would not show in them. Their effect is weak here."
+        )
+    return report
+
+
+def _fault(finding: Finding, kind: str, failed: Sequence[str]) -> str:
+    whose = "the objective" if finding.function == OBJECTIVE else f"'{finding.function}'"
+    if np.isnan(finding.tests[kind].error):
+        return (
+            f"The model has no solution at most steps in '{finding.parameter}', so the {kind} of "
+            f"{whose} cannot be tested. Bound the parameter, or check at other values."
+        )
+    wording = {
+        kind: "it is off the finite differences by {:.1e}",
+        "direct": "the direct and the adjoint method differ by {:.1e}",
+        "complex step": "it is off the complex step by {:.1e}",
+        "symmetry": "it is unsymmetric by {:.1e}",
+    }
+    signs = [wording[test].format(finding.tests[test].error) for test in failed]
+    rate, due = (finding.gradient_rate, 2) if kind == "gradient" else (finding.hessian_rate, 3)
+    if rate is not None and rate < due - 0.5:
+        signs.insert(0, f"the Taylor remainder falls at the rate {rate:.2f} and not {due}")
+    hint = " Look at the transpose of its linear maps." * ("direct" in failed)
+    return f"The {kind} of {whose} in '{finding.parameter}' is wrong: {'; '.join(signs)}.{hint}"
+
+
+def _vague(findings: list[Finding]) -> list[str]:
+    return [f.parameter for f in findings if any(t.doubt > _VAGUE for t in f.tests.values())]
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(f"'{name}'" for name in dict.fromkeys(names))

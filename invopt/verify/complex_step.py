@@ -1,0 +1,197 @@
+"""Derivatives of the objective from its values at complex parameters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from invopt.algebra.analytic import Continuation, by_parts
+from invopt.algebra.operators import Operator, Variable
+from invopt.derivatives.progress import reported
+from invopt.derivatives.reduced import Reduced
+from invopt.derivatives.reduced_model import ReducedModel
+from invopt.errors import InputError, SolveError
+from invopt.models.stepper import Rule, State
+from invopt.problem import Problem
+from invopt.ranks import total
+from invopt.verify.by_term import by_term
+from invopt.verify.directions import typical_sizes
+
+import numpy as np
+from mpi4py import MPI
+
+_TINY = 1e-30  # its square vanishes beside any real part
+_MOST_ENTRIES = 1000
+# Sizes of a correction relative to the unknown, as in Newton's method.
+_NEGLIGIBLE, _SMALL = 1e-13, 1e-7
+_MOST_ITERATIONS = 50
+
+
+def complex_step_gradient(problem: Problem) -> dict[str, Any]:
+    """The gradient as Im J(p + ih d) / h, by name. It takes one complex solve for each entry.
+
+    Nothing is subtracted and no derivative is used, so it is exact and independent. Collective.
+    """
+    design = checked_problem(problem).reduced.design
+    if design.size > _MOST_ENTRIES:
+        raise InputError(
+            f"This takes one complex solve for each of {design.size} unknowns, and the limit is "
+            f"{_MOST_ENTRIES}. invopt.check takes one for each parameter."
+        )
+    sizes = typical_sizes(design)
+    units = [sizes * (design.dense_positions == entry) for entry in range(design.size)]
+    slopes = complex_slopes(problem.reduced, units) @ problem.weights
+    return design.named(design.from_dense(slopes) / sizes)
+
+
+def complex_step_curvature(
+    problem: Problem, direction: Mapping[str, Any], *, step: float = 1e-5
+) -> float:
+    """The second derivative d' H d along a direction, which is given by name. Collective.
+
+    It is 2 Im[J(p + whd) + J(p - whd)] / (sqrt(3) h^2) with w = exp(i pi / 3).
+
+    Args:
+        step: The largest change of a parameter, relative to its size. The error is of the order
+            of its square, plus the round-off divided by it.
+    """
+    reduced = checked_problem(problem).reduced
+    if not (isinstance(step, int | float) and 0 < step < 1):
+        raise InputError(f"The step is a number between 0 and 1, not {step!r}.")
+    design = reduced.design
+    vector, start = design.from_named(direction), design.read()
+    length = design.comm.allreduce(np.abs(vector / typical_sizes(design)).max(initial=0), MPI.MAX)
+    if length == 0:
+        return 0.0
+    h, both = step / length, np.zeros(len(problem.weights))
+    with restoring(reduced):
+        for shift in np.exp(1j * np.pi / 3) * h * np.array([vector, -vector]):
+            design.write(start + shift.real)
+            both += by_term(reduced, [shift.imag], partial(_sweep, reach=step))[0].imag
+    return float(2 * (both @ problem.weights) / (np.sqrt(3) * h**2))
+
+
+def complex_slopes(reduced: Reduced, directions: Sequence[np.ndarray]) -> np.ndarray:
+    """The slope of each term (column) along each direction (row) of the parameters' own size."""
+    with restoring(reduced):
+        steps = [_TINY * direction for direction in directions]
+        return by_term(reduced, steps, partial(_sweep, reach=_TINY)).imag / _TINY
+
+
+def checked_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected an invopt.Problem, but got a {type(problem).__name__}.")
+    if not problem.parameters:
+        raise InputError("The problem lists no parameters, so it has no derivatives.")
+    return problem
+
+
+@contextmanager
+def restoring(reduced: Reduced) -> Iterator[None]:
+    """Put the parameters back afterwards and, unless there was an error, their solution."""
+    start = reduced.design.read()
+    try:
+        yield
+    finally:
+        reduced.design.write(start)
+    reduced.values()
+
+
+def _sweep(reduced: ReducedModel, imaginary: Sequence[np.ndarray], reach: float) -> np.ndarray:
+    """The terms, with each of some imaginary parts added to the parameters.
+
+    The complex runs follow the real one step by step, and share its factorisations.
+    """
+    reduced.values()  # takes up all that has changed
+    stepper, continuation, state = reduced.stepper, Continuation(), None
+    runs = [_Run(reduced, continuation, vector, reach) for vector in imaginary]
+    for step in reported("complex", range(stepper.count), stepper.count):
+        state = stepper.advance(step, state)
+        for run in runs:
+            run.follow(step, state)
+    return total(reduced.graph.comm, np.array([run.shares() for run in runs], dtype=complex))
+
+
+class _Run:
+    """One run of a model at complex parameters.
+
+    Args:
+        reach: The size of the imaginary parts relative to the real ones.
+    """
+
+    def __init__(
+        self, reduced: ReducedModel, continuation: Continuation, imaginary: np.ndarray, reach: float
+    ) -> None:
+        self._stepper, self._graph = reduced.stepper, reduced.graph
+        self._observers, self._continuation, self._reach = reduced.observers, continuation, reach
+        parts = zip(self._graph.parameters, reduced.design.split(imaginary), strict=True)
+        self._arrays = {variable: variable.array + 1j * part for variable, part in parts}
+        self._derive(self._graph.fixed)
+        self._samples = [observer.sampling.start(complex) for observer in self._observers]
+        self._state: State = []
+
+    def follow(self, step: int, real: State) -> None:
+        """Take a step whose solution at the real parts of the parameters is loaded."""
+        stepper, rule = self._stepper, self._stepper.rules[step]
+        self._derive(self._graph.timed)
+        if step == 0:
+            self._state = stepper.padded([self._value(operator) for operator in stepper.initial])
+        base = rule.carried(self._state)
+        unknown = None if rule.gain is None else self._solve(step, rule, base, real[rule.solved])
+        self._load(rule.completed(base, unknown))
+        for observer, samples in zip(self._observers, self._samples, strict=True):
+            if observer.sampling.seen[step]:
+                observer.sampling.add(step, self._value(observer.operator), samples)
+
+    def shares(self) -> list[complex]:
+        return [o.value(s) for o, s in zip(self._observers, self._samples, strict=True)]
+
+    def _solve(self, step: int, rule: Rule, base: State, guess: np.ndarray | None) -> np.ndarray:
+        """The real matrix only steers the iteration, so the root does not depend on it."""
+        stepper = self._stepper
+        assert guess is not None and rule.gain is not None
+        jacobian, unknown = stepper.jacobian(rule), guess.astype(complex)
+        if stepper.boundary:
+            target = self._value(stepper.boundary[rule.prescribed])
+            unknown = stepper.prescribed(rule, base, target, unknown)
+        carried = [y / c for y, c in zip(base, rule.gain, strict=True) if c and y is not None]
+        before, has_settled = np.full(2, np.inf), np.zeros(2, dtype=bool)
+        for _ in range(_MOST_ITERATIONS):
+            self._load(rule.completed(base, unknown))
+            correction = by_parts(jacobian.cancel, self._value(stepper.residual))
+            unknown = unknown + correction
+            size, scale = self._largest([correction]), self._largest([unknown, *carried])
+            # An imaginary part that should be zero is all round-off.
+            is_small = size <= _SMALL * np.maximum(scale, [0, self._reach * scale[0]])
+            has_settled = is_small & (has_settled | (size >= before))
+            if np.all(has_settled | (size <= _NEGLIGIBLE * scale)):
+                return unknown
+            before = size
+        raise SolveError(
+            f"The complex equations of step {step} did not converge. The step may reach across a "
+            "kink, or the model's matrix may be nearly singular."
+        )
+
+    def _largest(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """Of the real and of the imaginary parts."""
+        joined = np.concatenate(arrays)
+        both = np.array([np.abs(part).max(initial=0.0) for part in (joined.real, joined.imag)])
+        both[np.isnan(both)] = np.inf
+        if self._graph.comm.size > 1:
+            self._graph.comm.Allreduce(MPI.IN_PLACE, both, op=MPI.MAX)
+        if np.isinf(both).any():
+            raise SolveError("The model is not finite at complex values of the parameters.")
+        return both
+
+    def _value(self, operator: Operator) -> np.ndarray:
+        return self._continuation(operator, self._arrays)
+
+    def _derive(self, nodes: list[tuple[Variable, Operator]]) -> None:
+        for variable, operator in nodes:
+            if variable.active:
+                self._arrays[variable] = self._value(operator)
+
+    def _load(self, state: State) -> None:
+        self._state = state
+        for variable, array in zip(self._graph.states, state, strict=True):
+            self._arrays[variable] = self._stepper.zero if array is None else array
