@@ -69,7 +69,6 @@ def spoil_gradient(monkeypatch, name, factor, where=lambda weights: True):
     monkeypatch.setattr(ReducedModel, "gradient", spoilt)
 
 
-@pytest.mark.ranks(2)
 @pytest.mark.parametrize("kind", ["steady", "dynamic"])
 def test_right_derivatives_pass_at_their_rates(rod, kind):
     problem = rod(kind)
@@ -115,7 +114,6 @@ def test_an_unsymmetric_hessian_fails(monkeypatch):
     assert "unsymmetric" in fault
 
 
-@pytest.mark.ranks(2)
 def test_a_transpose_that_goes_wrong_later_fails_the_taylor_test(script):
     report = invopt.check(runpy.run_path(str(script))["build"](wrong_from=0.6))
     assert report.at_fault == ["source"]
@@ -227,6 +225,21 @@ def test_a_field_costs_a_few_sweeps_and_checks_alike_on_any_ranks(comm, monkeypa
 
 
 @pytest.mark.ranks(2)
+def test_experiments_in_groups_of_ranks():
+    def experiment(power):
+        def build(comm):
+            p = invopt.Parameter("p", invopt.interval(1, 2, comm=comm).mesh, np.linspace(1, 2, 30))
+            return invopt.Problem(
+                None, invopt.tikhonov(p[0] * p[29] ** power) + invopt.tikhonov(p), [p]
+            )
+
+        return build
+
+    report = invopt.check(invopt.Experiments([experiment(2), experiment(3)], groups=2))
+    assert report.passed and not report.notes
+    assert max(report.findings[0].tests[t].error for t in ("direct", "complex step")) < 1e-13
+
+
 def test_experiments(rod, monkeypatch):
     problem = invopt.Experiments({"short": rod("steady", cells=3), "long": with_constraint(rod)})
     report = invopt.check(problem)

@@ -21,8 +21,10 @@ def assert_matches_adjoint(problem, tolerance=1e-12):
         assert found[name] == pytest.approx(expected, rel=tolerance, abs=0)
 
 
-@pytest.mark.ranks(2)
-@pytest.mark.parametrize("kind", ["steady", "transient", "dynamic", "load steps"])
+@pytest.mark.parametrize(
+    "kind",
+    ["steady", "transient", "load steps", pytest.param("dynamic", marks=pytest.mark.ranks(2))],
+)
 def test_gradient_and_curvature_of_every_model(rod, kind):
     problem, direction = rod(kind), {"k": 0.3, "q": [1.0, -0.2]}
     before = problem.value(), problem.model.states[0].x.array.copy()

@@ -19,8 +19,10 @@ def assert_ranked(comparison):
     assert all(record.difference < 1e-12 for record in comparison.values())
 
 
-@pytest.mark.ranks(2)
-@pytest.mark.parametrize("kind", ["steady", "transient", "dynamic", "load steps"])
+@pytest.mark.parametrize(
+    "kind",
+    ["steady", "transient", "load steps", pytest.param("dynamic", marks=pytest.mark.ranks(2))],
+)
 def test_every_tangent_solves_every_model(rod, kind):
     model = rod(kind, cells=20).model
     comparison = invopt.compare_tangents(model)
