@@ -4,7 +4,6 @@ import invopt
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem
 from plates import SENSORS, Plate
 
