@@ -14,6 +14,7 @@ from invopt.algebra import symbolic
 from invopt.algebra.assembly import LocalMatrix, LocalVector
 from invopt.algebra.operators import Direction, Duals, Operator, Variable, plus
 from invopt.algebra.spaces import holds_numbers, local_size
+from invopt.algebra.step_sums import BilinearForm, StepSums
 
 import numpy as np
 import ufl
@@ -31,6 +32,7 @@ type _Filled = tuple[tuple[_Slot, Variable], ...]
 class _Plan:
     products: list[tuple[LocalMatrix, Variable, bool]]
     rest: LocalVector | None
+    deferred: list[BilinearForm]
 
     def __call__(self) -> np.ndarray | None:
         result = None if self.rest is None else self.rest()
@@ -81,24 +83,34 @@ class _FormDerivatives(Operator):
 
     def _sum(self, result: _Slot, pieces: tuple[_Filled, ...]) -> np.ndarray | None:
         """The sum of some derivatives, as a dual array of the space of the slot `result`."""
-        plan = self._plans.get((result, pieces))
-        if plan is None:
-            plan = self._plans[result, pieces] = self._plan(result, pieces)
-        return plan()
+        return self._plan(result, pieces, 0)()
 
-    def _plan(self, result: _Slot, pieces: tuple[_Filled, ...]) -> _Plan:
-        products, rest = [], []
+    def _plan(self, result: _Slot, pieces: tuple[_Filled, ...], steps: int) -> _Plan:
+        """How to evaluate a sum. If only its total over some `steps` is needed, parts may wait."""
+        if (plan := self._plans.get((result, pieces, steps))) is not None:
+            return plan
+        products, rest, deferred = [], [], []
         for filled in pieces:
             form = self._filled((result,), filled)
             fast = [variable for variable in self._read_by(form) if variable.fast]
             if fast and self._suits_matrices(result, form, fast):
                 products += [self._product(result, filled, operand) for operand in fast]
-                form = symbolic.substituted(
-                    form, {v.symbol: ufl.zero(v.symbol.ufl_shape) for v in fast}
-                )
+                form = _without(form, fast)
+            elif steps and fast and _suits_step_sums(form, filled[0][1], fast, steps):
+                moving = [variable for variable in fast if variable is not filled[0][1]]
+                deferred += [self._bilinear(result, filled, variable) for variable in moving]
+                form = _without(form, moving)
             rest += form.integrals()
         form = ufl.Form(rest)
-        return _Plan(products, LocalVector(form, self._read_by(form)) if rest else None)
+        plan = _Plan(products, LocalVector(form, self._read_by(form)) if rest else None, deferred)
+        self._plans[result, pieces, steps] = plan
+        return plan
+
+    def _bilinear(self, result: _Slot, filled: _Filled, moving: Variable) -> BilinearForm:
+        """The part of a derivative that is linear in its weight and in one other variable."""
+        is_holder = any(holder is moving for _, holder in filled)
+        form = self._filled((result,), filled if is_holder else (*filled, (moving, moving)))
+        return BilinearForm(form, filled[0][1], moving)
 
     def _suits_matrices(self, result: _Slot, form: ufl.Form, fast: list[Variable]) -> bool:
         if not all(isinstance(variable.symbol, fem.Function) for variable in fast):
@@ -190,7 +202,11 @@ class LinearForm(_FormDerivatives):
     def _pull(self, into: Duals, pieces: tuple[_Filled, ...]) -> None:
         for variable in self._active:
             if variable in into:
-                into[variable] = plus(into[variable], self._sum(variable, pieces))
+                may_wait = isinstance(into, StepSums) and not variable.fast
+                plan = self._plan(variable, pieces, into.steps if may_wait else 0)  # type: ignore[attr-defined]
+                into[variable] = plus(into[variable], plan())
+                for form in plan.deferred:
+                    into.add_later(variable, form)  # type: ignore[attr-defined]
 
 
 class ScalarForm(_FormDerivatives):
@@ -232,3 +248,18 @@ class ScalarForm(_FormDerivatives):
         gradients = [(self._sum(v, pieces), direction[v]) for v in self._active if v in direction]
         products = [gradient @ change for gradient, change in gradients if gradient is not None]
         return np.array([sum(products)]) if products else None
+
+
+def _without(form: ufl.Form, variables: Sequence[Variable]) -> ufl.Form:
+    return symbolic.substituted(form, {v.symbol: ufl.zero(v.symbol.ufl_shape) for v in variables})
+
+
+def _suits_step_sums(form: ufl.Form, weight: Variable, fast: list[Variable], steps: int) -> bool:
+    for variable in fast:
+        if not isinstance(variable.symbol, fem.Function):
+            return False
+        element = variable.symbol.function_space.element
+        if element.needs_dof_transformations or steps < 3 * element.space_dimension:
+            return False
+    moving = {variable.symbol for variable in fast if variable is not weight}
+    return weight in fast and symbolic.degree(form, moving) == 1

@@ -69,6 +69,8 @@ class Graph:
         known = [*self.parameters, *self.states, *([self.clock] if self.clock else [])]
         self._variables = {variable.symbol: variable for variable in known}
         self._bundles: dict[tuple, fem.Function] = {}
+        # The values of a few given numbers at each time, which every sweep would work out again.
+        self._tables: dict[Variable, dict[float, np.ndarray]] = {}
         self._watched: list[Callable[[], Any]] = []
         self._checksums: list[int] | None = None
 
@@ -122,6 +124,8 @@ class Graph:
                 if isinstance(variable.symbol, fem.Function):
                     variable.symbol.x.scatter_forward()
                 variable.set(variable.storage.copy())
+                for table in () if variable.active else self._tables.values():
+                    table.clear()
         for variable, operator in self.fixed:
             variable.set(operator.value())
         return bool(changed.any())
@@ -130,7 +134,13 @@ class Graph:
         if self.clock is not None:
             self.clock.set(time)
             for variable, operator in self.timed:
-                variable.set(operator.value())
+                table = self._tables.get(variable)
+                if table is None:
+                    variable.set(operator.value())
+                    continue
+                if (values := table.get(moment := time.item())) is None:
+                    values = table[moment] = operator.value()
+                variable.set(values)
 
     def push(self, nodes: list[tuple[Variable, Operator]], direction: Direction) -> None:
         """Extend a direction to the fixed or the timed fields."""
@@ -149,6 +159,8 @@ class Graph:
         timed = any(variable.fast for variable in operator.inputs)
         variable = Variable(function, active=operator.active, fast=timed)
         self._variables[function] = variable
+        if timed and not variable.active and _is_numbers(function) and variable.array.size <= 16:
+            self._tables[variable] = {}
         (self.timed if timed else self.fixed).append((variable, operator))
 
     def _on_same_ranks(self, symbol: Expr) -> Expr:

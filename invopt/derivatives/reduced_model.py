@@ -115,7 +115,8 @@ class ReducedModel:
             if not gauss_newton and self._is_curved():
                 first = self._adjoint(point, weights), self._sources(point, weights)
             tangent = self._tangent(direction, held=True)
-            self.sweeps.tangents(point.run, [tangent], np.flatnonzero(weights).tolist())
+            wanted = [i for i, o in enumerate(self.observers) if weights[i] and o.loss.degree > 1]
+            self.sweeps.tangents(point.run, [tangent], wanted)
             sources = self._sources(point, weights, tangent, gauss_newton=gauss_newton)
             self.counts.second_adjoint += bool(weights[self.holds_state].any())
             return self._collect(self.sweeps.second_adjoint(point.run, tangent, sources, first))

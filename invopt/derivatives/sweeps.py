@@ -6,6 +6,7 @@ from typing import Any
 
 from invopt.algebra.counts import Counts
 from invopt.algebra.operators import Direction, Duals, Operator, Variable
+from invopt.algebra.step_sums import StepSums
 from invopt.derivatives.checkpoints import backwards
 from invopt.derivatives.progress import reported
 from invopt.derivatives.steps import Pullback, Weights, adjoint_step, put_state, tangent_step
@@ -35,6 +36,7 @@ class Tangent:
     direction: Direction
     samples: dict[int, Samples] = field(default_factory=dict)
     history: Any = None
+    is_sampled: bool = False
 
 
 @dataclass
@@ -94,8 +96,9 @@ class Sweeps:
 
     def tangents(self, run: Trajectory, tangents: list[Tangent], wanted: Sequence[int]) -> None:
         """Fill in the samples of the observers `wanted`. Second-order tangents come last."""
-        new = [tangent for tangent in tangents if not tangent.samples]
+        new = [tangent for tangent in tangents if not tangent.is_sampled]
         for tangent in new:
+            tangent.is_sampled = True
             tangent.samples = {index: self.observers[index].sampling.start() for index in wanted}
         for step in self._march(run, tangents):
             for index in wanted:
@@ -112,6 +115,7 @@ class Sweeps:
             weights = self._first_order(step, sources, duals)
             if self.keeps_history:
                 history.append(weights)
+        duals.settle()
         fixed = Pullback({})
         fixed.through(self.graph.fixed, duals)
         return Adjoint(duals, fixed.weights, history[::-1] if self.keeps_history else None)
@@ -136,6 +140,7 @@ class Sweeps:
                     weight, change = source.at(step)
                     source.observer.operator.pull_tangent(duals, weight, direction, change)
             adjoint_step(self.stepper, step, duals, Pullback(weights, direction))
+        duals.settle()
         Pullback(first[0].fixed if first else {}, direction).through(self.graph.fixed, duals)
         return duals
 
@@ -225,8 +230,9 @@ class Sweeps:
     def _steps(self, name: str) -> Iterator[int]:
         return reported(name, range(self.stepper.count), self.stepper.count)
 
-    def _no_duals(self) -> Duals:
-        return self.graph.new_duals() | dict.fromkeys(self.graph.states)
+    def _no_duals(self) -> StepSums:
+        duals = self.graph.new_duals() | dict.fromkeys(self.graph.states)
+        return StepSums(duals, self.stepper.count if self.graph.stepping else 0)
 
 
 def count_tangents(counts: Counts, tangents: Sequence[Tangent]) -> None:

@@ -144,4 +144,4 @@ def _checked(
     if array.shape not in ((), shape, (size,)):
         wanted = shape if np.prod(shape) == size else (size,)
         raise InputError(f"{what} has shape {array.shape}, but needs {wanted} or one number.")
-    return np.resize(array, size)
+    return array.ravel().copy() if array.size == size else np.resize(array, size)

@@ -111,13 +111,42 @@ def test_linear_model_with_fields_and_a_series_of_data():
     assert_exact_derivatives(linear_heat(), dense=True)
 
 
+def test_a_long_linear_run_sums_its_gradient_without_assembling_each_step(monkeypatch):
+    square = invopt.rectangle((1, 1), 2)
+    V = fem.functionspace(square.mesh, ("Lagrange", 1, (2,)))
+    u, v, a, w = *(fem.Function(V) for _ in range(3)), ufl.TestFunction(V)
+    m = invopt.Parameter("m", fem.functionspace(square.mesh, ("DG", 0)), lambda x: x[0] - x[1])
+    c, t = invopt.Parameter("c", square.mesh, 0.4), fem.Constant(square.mesh, 0.0)
+    F = (ufl.exp(m) * inner(ufl.sym(grad(u)), grad(w)) + inner(a, w)) * square.dx
+    F += c**2 * (inner(v, w) - ufl.cos(t) * w[1] - w[0]) * square.ds("right")
+    F += c * inner(ufl.jump(grad(v)), ufl.jump(grad(w))) * square.dS
+    bcs = [invopt.Dirichlet(V, 0, square.boundary("left"))]
+    model = invopt.Dynamic(F, u, v, a, times=np.linspace(0, 2, 41), t=t, bcs=bcs)
+    readings = invopt.Measurements([[0.9, 0.7]], [0.1, 0.3], times=[0.5, 2.0])
+    problem = invopt.Problem(model, invopt.PointMisfit(u[1], readings), [m, c])
+    assert_exact_derivatives(problem)
+    assert_close(problem.gradient()["m"], problem.gradient("direct")["m"])
+
+    problem = linear_heat(steps=100)
+    problem.value()
+    assemblies = count_assemblies(monkeypatch)
+    problem.gradient()
+    assert len(assemblies) <= 2  # one for each basis function of a cell
+
+
+def count_assemblies(monkeypatch):
+    calls, assemble = [], fem.assemble_vector
+    monkeypatch.setattr(
+        fem, "assemble_vector", lambda *a, **k: calls.append(1) or assemble(*a, **k)
+    )
+    return calls
+
+
 def test_a_linear_model_is_factorised_once_and_never_assembles_its_residual(monkeypatch):
     problem = linear_heat(steps=30)
     problem.value()
     problem.parameters[0].value = 0.3
-    assemblies = []
-    assemble = fem.assemble_vector
-    monkeypatch.setattr(fem, "assemble_vector", lambda *a: assemblies.append(1) or assemble(*a))
+    assemblies = count_assemblies(monkeypatch)
     problem.value()
     assert not assemblies
     problem.hessian_vector({"m": 1.0})
