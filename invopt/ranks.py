@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from invopt.errors import InvoptError
+from invopt.errors import InputError, InvoptError
 
 import numpy as np
 from mpi4py import MPI
@@ -33,6 +33,15 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     with failing_together(comm):
         result = work() if comm.rank == 0 else None
     return result if comm.size == 1 else comm.bcast(result)  # type: ignore[return-value]
+
+
+def check_same_file(comm: MPI.Comm, path: object) -> None:
+    """Rank 0 reads for all, so a rank that asked for another file would get the wrong one."""
+    if comm.size > 1 and len(paths := set(comm.allgather(str(path)))) > 1:
+        raise InputError(
+            f"The ranks ask for different files ({', '.join(sorted(paths)[:3])}). Pass `comm=` "
+            "with the ranks that read each one."
+        )
 
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:

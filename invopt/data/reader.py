@@ -13,7 +13,7 @@ from invopt.data.layout import NoNumbersError, find_layout
 from invopt.data.splitting import DELIMITERS, SAMPLE_ROWS, find_delimiter, split_lines
 from invopt.data.table import Table
 from invopt.errors import InputError
-from invopt.ranks import on_root
+from invopt.ranks import check_same_file, on_root
 
 import numpy as np
 from mpi4py import MPI
@@ -72,6 +72,7 @@ def read_table(
         is_guess = delimiter is None and decimal is None
         return _tabulate(str(file), rows, separator, decimal, header, notices, is_guess=is_guess)
 
+    check_same_file(comm, path)
     return on_root(comm, read)
 
 

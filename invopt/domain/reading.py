@@ -14,7 +14,7 @@ from invopt.domain.groups import Label
 from invopt.domain.layout import Layout
 from invopt.domain.stored import Stored, ask_root, explained
 from invopt.errors import InputError
-from invopt.ranks import failing_together
+from invopt.ranks import check_same_file, failing_together
 
 import basix.ufl
 import numpy as np
@@ -38,6 +38,7 @@ def read_mesh(path: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Do
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_mesh takes the path of a file, not {type(path).__name__}.")
     path = Path(path).expanduser()
+    check_same_file(comm, path)
     with failing_together(comm), explained(path):
         layout = Layout(_contents(path)) if comm.rank == 0 else None
     stored = comm.bcast(layout and _summary(path, layout))

@@ -94,3 +94,11 @@ def test_a_field_that_every_rank_holds_whole_is_refused(comm):
     field = invopt.Parameter("field", own.V, 1.0)
     with pytest.raises(invopt.InputError, match="same communicator"):
         problem(plate, [plate.k, field], invopt.tikhonov(field) + plate.u * plate.dx)
+
+
+@pytest.mark.parametrize("read", [invopt.read_mesh, invopt.read_measurements])
+def test_ranks_that_ask_for_different_files_are_refused(read, comm):
+    if comm.size == 1:
+        pytest.skip("needs several ranks")
+    with pytest.raises(invopt.InputError, match="different files"):
+        read(f"run{comm.rank}.dat")
