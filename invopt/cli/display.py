@@ -28,6 +28,11 @@ class IterationTable:
 
             self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
 
+    def begin(self, title: str) -> None:
+        """Start the table of one more solve."""
+        say("\n" * self._has_header + title)
+        self._has_header, self._lowest = False, np.inf
+
     def __call__(self, record: Iteration) -> None:
         cells = [
             ("Iter", 4, str(record.iteration), "dim"),

@@ -67,13 +67,14 @@ class Checkpoint:
                 )
             self.history = on_root(comm, lambda: self._read_history(saved["iteration"] + 1))
             self._identity, self._counts = saved["problem"], saved["counts"]
-        self._earlier, self._counts_at_start = self.history[-1], self._problem.counts
+        self._counts_at_start = self._problem.counts
 
     def save(self, record: Iteration) -> Iteration:
         """Save the present iterate. Gives its record, counted from the first run."""
+        if record.iteration == 0 and self.history:  # another solve takes over
+            self._earlier = self.history[-1]
+            return self._earlier
         if (earlier := self._earlier) is not None:
-            if record.iteration == 0:
-                return earlier
             sums = ("iteration", "solves", "seconds")
             record = replace(record, **{n: getattr(record, n) + getattr(earlier, n) for n in sums})
         if not self.history:

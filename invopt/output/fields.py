@@ -42,8 +42,8 @@ class FieldWriter:
         return {
             "file": f"{stem}.npy",
             "size": global_size(space),
-            "min": mesh.comm.allreduce(array.min(initial=np.inf), op=MPI.MIN),
-            "max": mesh.comm.allreduce(array.max(initial=-np.inf), op=MPI.MAX),
+            "min": mesh.comm.allreduce(np.fmin.reduce(array, initial=np.inf), op=MPI.MIN),
+            "max": mesh.comm.allreduce(np.fmax.reduce(array, initial=-np.inf), op=MPI.MAX),
             "element": elements.describe(space.ufl_element()),
             "mesh": self.mesh(stem, mesh, shape),
         }

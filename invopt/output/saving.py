@@ -168,7 +168,8 @@ def _writes(design: Design, mesh: Mesh) -> bool:
 
 def _write_states(writer: FieldWriter, problem: Problem, frames: int) -> dict[str, Any]:
     """The last state of every model, and the mesh that a shape problem has found."""
-    comm, entries = problem.reduced.design.comm, {}
+    comm = problem.reduced.design.comm
+    entries: dict[str, Any] = {}
     experiments = getattr(problem, "experiments", {"": problem})
     writers: dict[str, int] = {}  # several ranks may each hold the whole of an experiment
     for rank, names in enumerate(comm.allgather(list(experiments))):
@@ -186,6 +187,8 @@ def _write_states(writer: FieldWriter, problem: Problem, frames: int) -> dict[st
                 states[f"{name}: {label}" if name else label] = writer.field(
                     f"fields/{stem}", state.function_space, state.x.array, model.shape
                 )
+            if model.times is not None and not name:
+                entries["time"] = model.times[-1]
             if model.shape is not None and not name:
                 entries["shape"] = {
                     "start": writer.mesh("fields/mesh-start", model.mesh),

@@ -7,7 +7,7 @@ import pytest
 
 # A rod with an unknown source q (a field, or one number) and an unknown end value.
 ROD = """
-import os, signal
+import functools, os, signal
 import invopt
 import numpy as np
 from dolfinx import fem
@@ -18,6 +18,7 @@ from ufl import TestFunction
 class Fatal(invopt.Problem):
     '''Sends its last rank a signal once iterate 2 is saved, if the environment names one.'''
 
+    @functools.wraps(invopt.Problem.solve)
     def solve(self, *, callback, **options):
         def then_die(record):
             callback(record)

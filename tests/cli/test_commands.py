@@ -9,9 +9,12 @@ from pathlib import Path
 import invopt
 from invopt.cli import display
 from invopt.derivatives import progress
+from invopt.output.report import write_report
+from invopt.ranks import on_root
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 pytestmark = pytest.mark.usefixtures("no_report")
 MESHES = Path(__file__).resolve().parents[2] / "meshes"
@@ -160,3 +163,63 @@ def test_a_warning_of_every_rank_is_shown_once(run, rod, script):
 def test_info_tells_meshes_from_tables(run, script):
     assert "'cooled'" in run("info", MESHES / "plate.msh").out
     assert "1.5 to 2.5" in run("info", script("x;T [K]\n0;1,5\n1;2,5\n", "a.txt")).out
+
+
+@pytest.mark.ranks(2)
+def test_the_chosen_weight_and_the_error_bars_of_a_field_are_saved(run, rod, folder):
+    flags = ["--regularisation", "discrepancy", "--noise", "0.01", "--laplace"]
+    done = run("solve", rod, "--set", "field=true", *flags, "--out", folder / "out")
+    assert done.code == 0
+    saved = invopt.load_result(folder / "out")
+    assert saved.record["comparisons"][0]["rms_residual"] == pytest.approx(0.01, rel=0.01)
+    assert saved.record["terms"][1]["weight"] == saved.record["regularisation"]["weight"]
+    assert done.out.count("With the regularisers") == len(
+        saved.record["regularisation"]["curve"]["weight"]
+    )
+    errors = np.load(folder / "out" / saved.record["standard_errors"]["q"]["file"])
+    assert [errors.min(), errors.max()] == saved.record["laplace"]["standard_deviation_ranges"]["q"]
+    text = on_root(saved.mesh.comm, lambda: write_report(folder / "out").read_text("utf-8"))
+    assert all(f'alt="{name}"' in text for name in ("The L-curve", "standard error of q"))
+
+
+def test_a_fit_is_saved_though_its_error_bars_are_refused(run, rod, script, folder):
+    text = rod.read_text().replace("invopt.PointMisfit(u, data)", "((q - 3)**2 + u**2) * rod.dx")
+    done = run("solve", script(text), "--laplace", "--out", folder / "out")
+    assert done.code == 2
+    assert "Laplace" in done.err
+    assert invopt.load_result(folder / "out").converged
+
+
+@pytest.mark.ranks(2)
+def test_a_shape_problem_holds_its_final_mesh(run, folder, comm):
+    wall = MESHES.parent / "problems/shape/hidden_boundary.py"
+    assert run("solve", wall, "--set", "cells=8", "--set", "noise=0", "--out", folder).code == 0
+    shown = invopt.read_mesh(folder / "paraview/state-temperature.xdmf", comm=MPI.COMM_SELF)
+    for mesh in (shown.mesh, invopt.load_result(folder, comm=MPI.COMM_SELF).mesh):
+        x, y = mesh.geometry.x[:, :2].T
+        assert y[np.isclose(x, 0.5)].max() < 0.2 - 0.06 + 1e-6  # the deepest bump is 0.06
+    text = on_root(comm, lambda: write_report(folder).read_text("utf-8"))
+    assert 'alt="The final mesh"' in text
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("groups", [1, 2])
+def test_experiments_are_saved_and_resumed(run, rod, script, folder, groups):
+    text = (
+        rod.read_text()
+        .replace("def build(", "def one(comm, ")
+        .replace("cells)", "cells, comm=comm)")
+    )
+    text += """
+def build(groups: int):
+    made = {"soft": lambda c: one(c, field=True), "stiff": lambda c: one(c, field=True, k=2.0)}
+    return invopt.Experiments(made, groups=groups)
+"""
+    words = ["solve", script(text), "--out", folder / "out", "--set"]
+    assert run(*words, f"groups={groups}", "--max-iterations", "1").code == 1
+    assert run(*words, f"groups={3 - groups}", "--resume").code == 0
+    saved = invopt.load_result(folder / "out", comm=MPI.COMM_SELF)
+    assert list(saved.states) == ["soft: u", "stiff: u"]
+    for state, table in zip(saved.states.values(), saved.comparisons, strict=True):
+        order = np.argsort(state.function_space.tabulate_dof_coordinates()[:, 0])
+        assert state.x.array[order][1:] == pytest.approx(table["simulated"])

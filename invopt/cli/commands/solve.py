@@ -5,7 +5,8 @@ PETSc options pass through: those that begin with -tao_ go to the optimiser, and
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from invopt.cli.console import notice, say
@@ -14,12 +15,13 @@ from invopt.cli.failures import DONE, FAILED
 from invopt.cli.out import add_frames_argument, add_out_arguments, check_out, save
 from invopt.cli.script import add_script_arguments, load_problem, title_of
 from invopt.cli.signals import deferred
-from invopt.errors import InputError, NotConvergedError
+from invopt.errors import InputError, InvoptError, NotConvergedError
 from invopt.optimize.result import Iteration, Result
 from invopt.output.checkpoint import INDEX, Checkpoint
 from invopt.output.files import RESULT_NAMES, holds_first_rank
 from invopt.problem import Problem
 from invopt.ranks import on_root
+from invopt.uncertainty import choose_regularisation, laplace
 
 from mpi4py import MPI
 
@@ -38,6 +40,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--gradient", default="adjoint", choices=("adjoint", "direct", "finite-difference")
     )
     group.add_argument("--seed", type=int, default=0, metavar="N", help="for what is random")
+    group = parser.add_argument_group("regularisation and error bars")
+    group.add_argument(
+        "--regularisation",
+        choices=("discrepancy", "l-curve"),
+        help="choose the regularisers' weight by this rule",
+    )
+    group.add_argument(
+        "--noise", type=float, metavar="X", help="for discrepancy: the sigma of data that have none"
+    )
+    group.add_argument("--laplace", action="store_true", help="error bars for fields too")
     group.add_argument(
         "--standard-errors",
         action=argparse.BooleanOptionalAction,
@@ -51,17 +63,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.noise is not None and arguments.regularisation != "discrepancy":
+        raise InputError("--noise serves only --regularisation discrepancy.")
     resumes = _check_folder(arguments)
-    given = arguments.petsc_options
-    tao = {name: given.pop(name) for name in list(given) if name.startswith("tao_")}
-    options = {name: getattr(arguments, name) for name in _OPTIONS} | {"petsc_options": tao}
+    options = _options(arguments)
     problem = load_problem(arguments)
-    result = _solve(arguments, problem, options, resumes)
+    checkpoint = None
+    if arguments.out is not None and holds_first_rank(problem.reduced.design.comm):
+        checkpoint = Checkpoint(arguments.out, problem)
+        if resumes:
+            checkpoint.resume()
+            say(f"Resuming from iteration {checkpoint.history[-1].iteration} in {arguments.out}.")
+    extra = {}
+    with _watching(arguments, problem, checkpoint) as options["callback"]:
+        if arguments.regularisation:
+            choice = choose_regularisation(
+                problem, arguments.regularisation, noise=arguments.noise, solve_options=options
+            )
+            say(f"\n{choice}")
+            result, extra["regularisation"] = choice.result, choice.as_dict()
+        else:
+            result = _outcome(problem, options)
+            result = checkpoint.whole(result) if checkpoint else result
     say(f"\n{result}")
-    save(arguments, problem, result, title=title_of(arguments))
+    failure = None
+    if arguments.laplace and result.converged:
+        try:
+            extra["laplace"] = _add_laplace(problem, result, arguments.seed)
+        except InvoptError as error:  # the fit is still worth saving
+            failure = error
+    save(arguments, problem, result, title=title_of(arguments), extra=extra)
+    if failure is not None:
+        raise failure
     if not result.converged and arguments.out:
         say("Add --resume to go on from here.")
     return DONE if result.converged else FAILED
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `Problem.solve`. This takes TAO's options out of those for the model."""
+    given = arguments.petsc_options
+    tao = {name: given.pop(name) for name in list(given) if name.startswith("tao_")}
+    options = {name: getattr(arguments, name) for name in _OPTIONS} | {"petsc_options": tao}
+    if arguments.laplace and options["standard_errors"] is None:
+        options["standard_errors"] = False
+    return options
 
 
 def _check_folder(arguments: argparse.Namespace) -> bool:
@@ -76,31 +122,45 @@ def _check_folder(arguments: argparse.Namespace) -> bool:
     return resumes
 
 
-def _solve(
-    arguments: argparse.Namespace, problem: Problem, options: dict[str, Any], resumes: bool
-) -> Result:
-    table, comm = IterationTable(constrained=bool(problem.limits)), problem.reduced.design.comm
-    if arguments.out is None or not holds_first_rank(comm):
-        return _outcome(problem, options, table)
-    checkpoint = Checkpoint(arguments.out, problem)
-    if resumes:
-        checkpoint.resume()
-        say(f"Resuming from iteration {checkpoint.history[-1].iteration} in {arguments.out}.")
-    with deferred(comm, f"The last iterate is in {arguments.out}. Add --resume to go on.") as check:
+@contextmanager
+def _watching(
+    arguments: argparse.Namespace, problem: Problem, checkpoint: Checkpoint | None
+) -> Iterator[Callable[[Iteration], None]]:
+    """Give the callback that shows each iterate, and saves it if there is a checkpoint."""
+    table, given = IterationTable(constrained=bool(problem.limits)), problem.weights.copy()
+
+    def show(record: Iteration) -> None:
+        if arguments.regularisation and record.iteration == 0:
+            changed = problem.weights != given
+            factor = (problem.weights[changed] / given[changed])[0] if changed.any() else 1.0
+            table.begin(f"With the regularisers times {factor:.4g}")
+        table(record)
+
+    if checkpoint is None:
+        yield show
+        return
+    advice = f"The last iterate is in {arguments.out}. Add --resume to go on."
+    with deferred(problem.reduced.design.comm, advice) as check:
 
         def accepted(record: Iteration) -> None:
-            table(checkpoint.save(record))
+            counted_on = checkpoint.save(record)
+            show(record if arguments.regularisation else counted_on)
             check()
 
-        return checkpoint.whole(_outcome(problem, options, accepted))
+        yield accepted
 
 
-def _outcome(
-    problem: Problem, options: dict[str, Any], callback: Callable[[Iteration], object]
-) -> Result:
+def _outcome(problem: Problem, options: dict[str, Any]) -> Result:
     try:
-        return problem.solve(**options, callback=callback)
+        return problem.solve(**options)
     except NotConvergedError as error:
         if error.result is None:
             raise
         return error.result
+
+
+def _add_laplace(problem: Problem, result: Result, seed: int) -> dict[str, Any]:
+    posterior = laplace(problem, seed=seed)
+    result.standard_errors = posterior.standard_deviations | result.standard_errors
+    say(f"\n{posterior}")
+    return posterior.as_dict()

@@ -32,7 +32,7 @@ def convergence(history: Sequence[Iteration]) -> Figure:
             values = np.where(values > 0, values, np.nan)
         ax.plot([r.iteration for r in history], values, "o-" if len(values) < 60 else "-", c=BLUE)
         ax.set(title=title, xlabel="iteration")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     return figure
 
 
@@ -55,11 +55,11 @@ def fit(entry: Mapping[str, Any], columns: Columns) -> tuple[Figure, str]:
     ends = [columns["measured"].min(), columns["measured"].max()]
     left.plot(ends, ends, c=GREY, lw=0.8)
     _marks(left, columns["measured"], columns["simulated"], BLUE)
-    left.set(xlabel=f"measured {quantity}", ylabel="simulated")
+    left.set(xlabel="measured", ylabel="simulated", title=quantity)
     if len(spread) == 2 and "component" not in columns:
         _residual_map(right, columns, spread)
     else:
-        _residuals(right, columns, "measured", f"measured {quantity}")
+        _residuals(right, columns, "measured", "measured")
     return figure, ""
 
 
@@ -137,6 +137,31 @@ def _residual_map(ax: Any, columns: Columns, axes: list[str]) -> None:
     )
     ax.set(xlabel=axes[0], ylabel=axes[1], title=title)
     ax.figure.colorbar(marks)
+
+
+def regularisation(entry: Mapping[str, Any]) -> Figure:
+    """The L-curve, and the misfit against the weight, with the chosen point marked."""
+    curve = {name: np.array(values, dtype=float) for name, values in entry["curve"].items()}
+    chosen = np.argmin(abs(curve["weight"] - entry["weight"]))
+    figure, axes = panels(2, 2, 3.2)
+    for ax, (x, y) in zip(axes, [("misfit", "regulariser"), ("weight", "misfit")], strict=True):
+        ax.plot(curve[x], curve[y], "o-", c=BLUE)
+        ax.plot(curve[x][chosen], curve[y][chosen], "o", c=ORANGE, ms=9, label="chosen")
+        ax.set(xlabel=x, ylabel=y)
+        for axis, values in ((ax.xaxis, curve[x]), (ax.yaxis, curve[y])):
+            if 0 < 10 * values.min() < values.max():
+                logarithmic(axis)
+    axes[0].legend()
+    return figure
+
+
+def spectrum(eigenvalues: Sequence[float]) -> Figure:
+    figure, (ax,) = panels(1, 2, 2.8)
+    ax.axhline(1, c=GREY, lw=0.8)
+    ax.plot(range(1, len(eigenvalues) + 1), eigenvalues, "o", c=BLUE, ms=3)
+    ax.set(xlabel="pattern", title="What the data know over what the prior knows")
+    logarithmic(ax.yaxis)
+    return figure
 
 
 def correlations(labels: Sequence[str], matrix: np.ndarray) -> Figure:

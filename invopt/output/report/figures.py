@@ -8,10 +8,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 BLUE, ORANGE, GREY = "#1f62a8", "#d9620d", "#7a828c"
 WIDTH = 9.6  # inches, of a figure that spans the page
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE = {
     "text.parse_math": False,  # a $ in a user's name is a $
     "font.size": 10,
@@ -45,12 +48,8 @@ def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
 
 def logarithmic(axis: Any) -> None:
     """Labels as plain text, since Matplotlib's own are formulae."""
-    from matplotlib.ticker import LogFormatter
-
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
-    axis.set_major_formatter(
-        lambda value, _: f"{value:.0e}" if not 0.01 <= value < 1e4 else f"{value:g}"
-    )
+    axis.set_major_formatter(lambda value, _: "10" + f"{np.log10(value):.0f}".translate(_RAISED))
     axis.set_minor_formatter(LogFormatter())
 
 

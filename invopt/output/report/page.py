@@ -26,7 +26,7 @@ _LAID_OUT = {
     *("format", "title", "converged", "reason", "method", "objective", "iterations", "counts"),
     *("parameters", "standard_errors", "start", "bounds", "constraints", "multipliers", "limits"),
     *("terms", "uncertainty", "version", "date", "ranks", "states", "shape", "comparisons"),
-    *("files", "units", "regularisation"),
+    *("files", "units", "regularisation", "laplace", "time"),
 }
 
 
@@ -73,8 +73,11 @@ def _body(folder: Path, record: Record) -> Iterator[Markup]:
         "Constraints": _constraints(record),
         "Shape": _shape(reader, record.get("shape")),
         "Measured and simulated": _fits(record, tables),
-        "Uncertainty": _uncertainty(record["uncertainty"]),
-        "State": _fields(reader, record["states"], None if "shape" in record else marks),
+        "Regularisation": _regularisation(record.get("regularisation")),
+        "Uncertainty": [*_uncertainty(record["uncertainty"]), *_laplace(record.get("laplace"))],
+        "State" + f" at time {_number(record.get('time'))}" * ("time" in record): _fields(
+            reader, record["states"], None if "shape" in record else marks
+        ),
         "Convergence": [_figure(charts.convergence(history), "Convergence")] if history[1:] else [],
         "Details": _details(record),
     }
@@ -159,12 +162,33 @@ def _fits(record: Record, tables: Sequence[charts.Columns]) -> Iterator[Markup]:
 
 
 def _uncertainty(entry: Record | None) -> Iterator[Markup]:
-    if entry and entry["notes"]:
-        yield tag("ul", *(tag("li", note) for note in entry["notes"]))
+    yield from _notes(entry)
     if entry and entry["correlations"] and len(entry["labels"]) > 1:
         yield tag("h3", "Correlations")
         matrix = as_numbers(entry["correlations"])
         yield _figure(charts.correlations(entry["labels"], matrix), "Correlations")
+
+
+def _regularisation(entry: Record | None) -> Iterator[Markup]:
+    if entry:
+        rule = "The L-curve" if entry["method"] == "l-curve" else "The discrepancy principle"
+        weight, factor = _number(entry["weight"], 4), _number(entry["factor"], 4)
+        yield tag("p", f"{rule} gives the weight {weight}, which is {factor} times the script's.")
+        yield from _notes(entry)
+        yield _figure(charts.regularisation(entry), "The L-curve")
+
+
+def _laplace(entry: Record | None) -> Iterator[Markup]:
+    if entry:
+        yield tag("h3", "Laplace approximation")
+        yield from _notes(entry)
+        if entry["eigenvalues"]:
+            yield _figure(charts.spectrum(entry["eigenvalues"]), "Eigenvalues")
+
+
+def _notes(entry: Record | None) -> Iterator[Markup]:
+    if entry and entry["notes"]:
+        yield tag("ul", *(tag("li", note) for note in entry["notes"]))
 
 
 def _fields(reader: FieldReader, entries: Record, sensors: np.ndarray | None) -> Iterator[Markup]:

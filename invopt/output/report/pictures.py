@@ -52,6 +52,7 @@ def field(name: str, function: fem.Function, sensors: np.ndarray | None = None) 
             scalex=False,
             scaley=False,
         )
+        ax.set_title("dots: sensors", loc="right", color=GREY, size=8)
     _colour_bar(ax, drawn)
     return figure
 
@@ -107,8 +108,8 @@ def _canvas(mesh: meshes.Mesh, title: str, *others: meshes.Mesh) -> tuple[Figure
         ax.locator_params(nbins=3)
     else:
         ratio = size[1] / size[0]
-        width = WIDTH if ratio < 0.4 else WIDTH / 2
-        figure = Figure(figsize=(width, np.clip((width - 1.4) * ratio, 0.9, 4.4) + 0.8))
+        width = WIDTH if ratio < 0.6 else WIDTH / 2
+        figure = Figure(figsize=(width, np.clip((width - 1.4) * ratio, 0.9, 4.0) + 0.8))
         # A very slender body is stretched, or nothing would be seen of it.
         ax = figure.add_subplot(title=title, aspect="equal" if 0.08 < ratio < 12 else "auto")
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
