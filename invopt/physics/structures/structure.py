@@ -1,0 +1,175 @@
+"""What networks, trusses and elastic bodies share: M a + C v + K u = loads."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from invopt import Dirichlet, Domain, Dynamic, InputError, PointLoads, Shape, Steady
+from invopt.physics.structures.coefficients import scalar, vector
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+type Load = ufl.Form | PointLoads
+
+
+class Structure(ABC):
+    """A linear structure, from which `static` and `dynamic` make models.
+
+    Attributes:
+        u, v, a: The displacement, the velocity and the acceleration, on the space `V`.
+        w: The test function. A load of your own is its virtual work, a form that holds `w`.
+        t: The time, for loads and supports.
+        mesh, dx: The mesh, and the measure on it.
+    """
+
+    def __init__(self, domain: Domain, V: fem.FunctionSpace) -> None:
+        self.mesh, self.dx, self.V = domain.mesh, domain.dx, V
+        self.u = fem.Function(V, name="displacement")
+        self.v = fem.Function(V, name="velocity")
+        self.a = fem.Function(V, name="acceleration")
+        self.w, self.t = ufl.TestFunction(V), fem.Constant(self.mesh, 0.0)
+
+    @abstractmethod
+    def _mass(self, a: Expr, w: Expr) -> Expr:
+        """The integrand of w . M a."""
+
+    @abstractmethod
+    def _damping(self, v: Expr, w: Expr) -> Expr:
+        """The integrand of w . C v."""
+
+    @abstractmethod
+    def _stiffness(self, u: Expr, w: Expr) -> Expr:
+        """The integrand of w . K u."""
+
+    @property
+    def residual(self) -> ufl.Form:
+        """w . (M a + C v + K u), for a model that you put together yourself."""
+        w = self.w
+        forces = self._mass(self.a, w) + self._damping(self.v, w) + self._stiffness(self.u, w)
+        return forces * self.dx
+
+    @property
+    def kinetic_energy(self) -> ufl.Form:
+        """v . M v / 2."""
+        return 0.5 * self._mass(self.v, self.v) * self.dx
+
+    @property
+    def strain_energy(self) -> ufl.Form:
+        """u . K u / 2."""
+        return 0.5 * self._stiffness(self.u, self.u) * self.dx
+
+    @property
+    def damping_power(self) -> ufl.Form:
+        """v . C v, the rate at which damping takes energy away."""
+        return self._damping(self.v, self.v) * self.dx
+
+    def weight(self, acceleration: Any) -> ufl.Form:
+        """The load M g of gravity. For shaking ground, g is minus the ground's acceleration."""
+        return self._mass(self._uniform(acceleration, "The acceleration"), self.w) * self.dx
+
+    def static(
+        self,
+        *,
+        loads: Sequence[Load] = (),
+        supports: Sequence[Dirichlet] = (),
+        petsc_options: Mapping[str, Any] | None = None,
+        shape: Shape | None = None,
+    ) -> Steady:
+        """The model K u = loads. The arguments are those of `dynamic`."""
+        F, point_loads = _loaded(self._stiffness(self.u, self.w) * self.dx, loads)
+        model = Steady(
+            F, self.u, bcs=supports, loads=point_loads, petsc_options=petsc_options, shape=shape
+        )
+        parts = [integral.integrand() for integral in F.integrals()]
+        parts += [*(load.strengths for load in model.loads), *(bc.value for bc in model.bcs)]
+        held = {terminal for part in parts for terminal in traverse_unique_terminals(part)}
+        if held & {self.t, self.v, self.a}:
+            raise InputError("A static model has no time, velocity or acceleration. Use `dynamic`.")
+        return model
+
+    def dynamic(
+        self,
+        times: ArrayLike,
+        *,
+        loads: Sequence[Load] = (),
+        supports: Sequence[Dirichlet] = (),
+        initial: Any = 0,
+        initial_velocity: Any = 0,
+        beta: float = 0.25,
+        gamma: float = 0.5,
+        petsc_options: Mapping[str, Any] | None = None,
+        shape: Shape | None = None,
+    ) -> Dynamic:
+        """The model M a + C v + K u = loads.
+
+        Args:
+            loads: What `force` and `weight` return, `PointLoads`, or forms that hold `w`.
+            supports: What `support` returns, or other Dirichlet conditions on `V`.
+
+        The other arguments are those of `invopt.Dynamic`.
+        """
+        F, point_loads = _loaded(self.residual, loads)
+        return Dynamic(
+            *(F, self.u, self.v, self.a),
+            times=times,
+            t=self.t,
+            initial=initial,
+            initial_velocity=initial_velocity,
+            beta=beta,
+            gamma=gamma,
+            bcs=supports,
+            loads=point_loads,
+            petsc_options=petsc_options,
+            shape=shape,
+        )
+
+    def _uniform(self, value: Any, what: str) -> Expr:
+        """One vector for the whole structure, with the shape of `u`."""
+        return vector(value, len(self.u), what)
+
+
+class Solid(Structure):
+    """A structure in space, which supports hold, with Rayleigh damping."""
+
+    def __init__(self, domain: Domain, degree: int, mass_damping: Expr, stiffness_damping: Expr):
+        shape = (domain.mesh.geometry.dim,)
+        super().__init__(domain, fem.functionspace(domain.mesh, ("Lagrange", degree, shape)))
+        self._rayleigh = mass_damping, stiffness_damping
+
+    def _damping(self, v: Expr, w: Expr) -> Expr:
+        return self._rayleigh[0] * self._mass(v, w) + self._rayleigh[1] * self._stiffness(v, w)
+
+    def _held(self, facets: ArrayLike, direction: str | None, displacement: Any) -> Dirichlet:
+        axes = list("xyz"[: len(self.u)])
+        if direction in axes:
+            value = scalar(displacement, f"The displacement in {direction}")
+            return Dirichlet(self.V.sub(axes.index(direction)), value, facets)
+        if direction is not None:
+            raise InputError(f"A support's direction is one of {axes}, or None for all of them.")
+        if np.isscalar(displacement) and displacement == 0:
+            return Dirichlet(self.V, 0, facets)
+        return Dirichlet(self.V, self._uniform(displacement, "The displacement"), facets)
+
+
+def _loaded(F: ufl.Form, loads: Sequence[Load]) -> tuple[ufl.Form, list[PointLoads]]:
+    """The residual less the loads that are forms, and the other loads."""
+    listed = list(loads) if isinstance(loads, Sequence) else [loads]
+    for load in listed:
+        if not isinstance(load, ufl.Form | PointLoads):
+            raise InputError(
+                "`loads` takes a list of what the structure's `force` and `weight` return, of "
+                f"PointLoads, or of forms, but holds a {type(load).__name__}."
+            )
+        if isinstance(load, ufl.Form) and not is_zero(load):
+            F = F - load
+    return F, [load for load in listed if isinstance(load, PointLoads)]
+
+
+def is_zero(form: ufl.Form) -> bool:
+    """UFL drops the test function from a load of zero."""
+    return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
