@@ -35,7 +35,6 @@ def test_the_values_behind_simulated_data_are_found(name):
         assert_close(result.parameters[key], true, 1e-6)
 
 
-@pytest.mark.ranks(2)
 def test_the_conductivity_field_shows_the_patch(comm):
     lesson = script("conductivity_field")
     problem = lesson["build"]()
