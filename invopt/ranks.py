@@ -44,6 +44,16 @@ def check_same_file(comm: MPI.Comm, path: object) -> None:
         )
 
 
+def leave_to_collector[T](mesh: T) -> T:
+    """Put a mesh into a reference cycle, so that only the garbage collector frees it.
+
+    mpi4py deadlocks if a communicator is freed while an exception is passing, which is what
+    happens to a mesh whose last reference is dropped on the way up the stack.
+    """
+    vars(mesh)["_invopt_cycle"] = mesh
+    return mesh
+
+
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """The sum of an array over the ranks."""
     summed = np.array(local, order="C")

@@ -38,6 +38,8 @@ class DerivedField(fem.Function):
 class Motion(Protocol):
     """Restates lowered UFL about a moved mesh on the mesh as it was made."""
 
+    mesh: Mesh
+
     def pulled_back[T: (Expr, ufl.Form)](self, symbolic: T) -> T: ...
 
 

@@ -9,7 +9,7 @@ from invopt.domain.groups import Group, Label, Name, matching, union
 from invopt.domain.measures import NamedMeasure, Subdomains
 from invopt.domain.stored import Stored
 from invopt.errors import InputError
-from invopt.ranks import failing_together, total
+from invopt.ranks import failing_together, leave_to_collector, total
 
 import numpy as np
 from dolfinx import fem, la
@@ -30,7 +30,7 @@ class Domain:
             raise InputError(
                 f"Domain takes a DOLFINx mesh, not {type(mesh).__name__}. For a file use read_mesh."
             )
-        self.mesh = mesh
+        self.mesh = leave_to_collector(mesh)
         self._dim = mesh.topology.dim
         mesh.topology.create_connectivity(self._dim - 1, self._dim)
         mesh.topology.create_connectivity(self._dim, self._dim - 1)

@@ -8,7 +8,7 @@ from invopt.algebra.nodal import with_shape
 from invopt.algebra.operators import Operator
 from invopt.domain.points import Located, locate
 from invopt.errors import InputError
-from invopt.ranks import anywhere, failing_together
+from invopt.ranks import anywhere, failing_together, leave_to_collector
 
 import numpy as np
 from dolfinx import fem
@@ -33,7 +33,7 @@ class Dirichlet:
         _check_space(V, "Dirichlet")
         self.space = V
         self.value = with_shape(V.value_shape, value, "The Dirichlet value")
-        topology, comm = V.mesh.topology, V.mesh.comm
+        topology, comm = V.mesh.topology, leave_to_collector(V.mesh).comm
         dim = topology.dim - 1 if dim is None else dim
         topology.create_connectivity(dim, topology.dim)
         entities = topology.index_map(dim)

@@ -13,6 +13,7 @@ from invopt.errors import InputError
 from invopt.models.conditions import Dirichlet, PointLoads
 from invopt.models.stepper import Rule, Stepper
 from invopt.models.tangents import TangentKind, check_tangent
+from invopt.ranks import leave_to_collector
 
 import numpy as np
 import ufl
@@ -41,6 +42,8 @@ class Model:
 
     def __post_init__(self) -> None:
         self._stepper: Stepper | None = None
+        leave_to_collector(self.mesh)
+        _check_shape(self.shape, self.mesh)
         check_tangent(self.tangent, self.tangent_step)
         if self.residual is not None:
             _check_residual(self.residual, self.states)
@@ -94,6 +97,13 @@ def mesh_of_state(u: object) -> Mesh:
             "residual with a Function where a linear problem would have a TrialFunction."
         )
     return u.function_space.mesh
+
+
+def _check_shape(shape: Motion | None, mesh: Mesh) -> None:
+    if shape is not None and not hasattr(shape, "pulled_back"):
+        raise InputError(f"`shape` takes an invopt.Shape, but got a {type(shape).__name__}.")
+    if shape is not None and shape.mesh.ufl_domain() != mesh.ufl_domain():
+        raise InputError("The Shape belongs to another mesh than the model.")
 
 
 def _check_residual(residual: object, states: Sequence[fem.Function]) -> None:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from invopt.algebra.spaces import holds_numbers, number_space
 from invopt.errors import InputError
-from invopt.ranks import anywhere, failing_together
+from invopt.ranks import anywhere, failing_together, leave_to_collector
 
 import numpy as np
 from dolfinx import fem
@@ -41,6 +41,7 @@ class Parameter(fem.Function):
         if scale not in ("linear", "log"):
             raise InputError(f"The scale of '{name}' is {scale!r}. Use 'linear' or 'log'.")
         super().__init__(_space(name, where, initial), name=name)
+        leave_to_collector(self.function_space.mesh)
         self.scale = scale
         self.value = initial
         self.bounds = bounds

@@ -77,6 +77,7 @@ MISTAKES = {
     "hold=True": lambda p: tabulated(p, 0.5, declared=True),
     "must get as `t=`": lambda p: tabulated(p, 1.0, declared=False),
     "finite `lower` or `upper`": lambda p: invopt.Constraint(p.k * p.dx),
+    "takes an invopt.Shape": lambda p: p.model(shape=(2, 2)),
     "no slope": lambda p: invopt.smoothness(p.k),
 }
 
@@ -102,3 +103,20 @@ def test_ranks_that_ask_for_different_files_are_refused(read, comm):
         pytest.skip("needs several ranks")
     with pytest.raises(invopt.InputError, match="different files"):
         read(f"run{comm.rank}.dat")
+
+
+def test_an_error_that_drops_a_mesh_does_not_hang(python_command, comm):
+    if comm.size > 1:
+        pytest.skip("starts a process of its own")
+    script = """
+import invopt
+def made():
+    domain = invopt.interval(1.0, 2)
+    domain.mesh.comm.allreduce(1)
+    return domain
+try:
+    made(), invopt.interval(-1.0, 2)
+except invopt.InputError:
+    print(made().mesh.topology.dim)
+"""
+    assert python_command("-c", script, timeout=120).stdout.strip() == "1"
