@@ -205,7 +205,12 @@ def test_regions_have_their_own_moduli():
     body = physics.ElasticBody(halves, E={"b": E, "a": 2}, nu=0, density=1, plane="strain")
     model = body.static(loads=[body.traction("right", (1, 0))], supports=[body.support("left")])
     assert_close(invopt.simulate(model, body.u[0], [(1, 0.3), (2, 0.7)]).values, [0.5, 0.7])
-    with pytest.raises(invopt.InputError, match="every cell exactly once"):
+    whole = physics.ElasticBody(
+        halves.with_regions({"all": halves.region()}), E={"all": 4}, nu=0, density=1, plane="strain"
+    )
+    model = whole.static(loads=[whole.traction("right", (1, 0))], supports=[whole.support("left")])
+    assert_close(invopt.simulate(model, whole.u[0], [(2, 0.7)]).values, [0.5])
+    with pytest.raises(invopt.InputError, match="Some cells lie in none of"):
         physics.ElasticBody(halves, E={"a": 2}, nu=0, density=1, plane="strain")
 
 

@@ -90,12 +90,12 @@ def per_bar(space: fem.FunctionSpace, count: int, values: Any, what: str) -> Exp
         table = np.tile(np.array(next(iter(members.values())), dtype=float), (count, 1))
         table[list(members)] = list(members.values())
         shared = _rebuilt(examples[pattern], iter(table.T), space, bars)
-        is_member = cellwise(space, np.isin(bars, list(members)))
+        is_member = _cellwise(space, np.isin(bars, list(members)))
         result += shared if len(groups) == 1 else is_member * shared
     return result
 
 
-def cellwise(space: fem.FunctionSpace, values: np.ndarray) -> fem.Function:
+def _cellwise(space: fem.FunctionSpace, values: np.ndarray) -> fem.Function:
     """The piecewise constant function with one value for each of this rank's cells."""
     function = fem.Function(space)
     function.x.array[space.dofmap.list[:, 0]] = values
@@ -140,7 +140,7 @@ def _rebuilt(
     if np.ptp(column) == 0:
         return node
     if source is None:
-        return cellwise(space, column[bars])
+        return _cellwise(space, column[bars])
     places = (space.dofmap.list[:, 0], column[bars].astype(int))
     picks = sparse.csr_array((np.ones(len(bars)), places), (len(bars), source.x.array.size))
     return MappedField(space, source, picks)

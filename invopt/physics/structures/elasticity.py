@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from invopt import Dirichlet, Domain, InputError, PointLoads
-from invopt.physics.structures.coefficients import ZERO_TOO, cellwise, check_range, scalar
+from invopt import Dirichlet, Domain, InputError, PointLoads, by_region
+from invopt.physics.structures.coefficients import ZERO_TOO, check_range, scalar
 from invopt.physics.structures.structure import Solid
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
@@ -109,15 +108,8 @@ def _property(
         if limits:
             check_range(value, what, *limits)
         return expression
-    cells = domain.region()
-    inside = {name: np.isin(cells, domain.region(name)) for name in value}
-    if domain.mesh.comm.allreduce(int(np.any(sum(inside.values(), 0 * cells) != 1))):
-        raise InputError(
-            f"{what} is given on the regions {list(value)}, which must hold every cell exactly "
-            f"once. The domain has the regions {domain.regions}."
-        )
-    space = fem.functionspace(domain.mesh, ("DG", 0))
+    is_inside = by_region(domain, list(value), np.eye(len(value)))
     return sum(
-        cellwise(space, inside[name]) * _property(domain, part, f"{what} of {name!r}", limits)
-        for name, part in value.items()
+        is_inside[i] * _property(domain, part, f"{what} of {name!r}", limits)
+        for i, (name, part) in enumerate(value.items())
     )
