@@ -1,0 +1,208 @@
+"""The function that a method minimises, in the scaled variables."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from invopt.derivatives.reduced import Reduced
+from invopt.errors import SolveError
+from invopt.optimize.variables import Variables
+from invopt.ranks import anywhere
+
+import numpy as np
+
+# Up to this many unknowns a whole Hessian costs no more than the products of one Newton step.
+FEW = 64
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The Powell-Hestenes-Rockafellar terms for `rows @ values - targets`, which is <= 0 or = 0."""
+
+    rows: np.ndarray
+    targets: np.ndarray
+    equal: np.ndarray
+    multipliers: np.ndarray
+    stiffness: float
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """The constraints' values, cut off where an inequality's multiplier has fallen to zero."""
+        excess = self.rows @ values - self.targets
+        return np.where(self.equal, excess, np.maximum(excess, -self.multipliers / self.stiffness))
+
+    def forces(self, values: np.ndarray) -> np.ndarray:
+        """The multipliers for which the Lagrangian has the gradient of the penalised function."""
+        forces = self.multipliers + self.stiffness * (self.rows @ values - self.targets)
+        return np.where(self.equal, forces, np.maximum(forces, 0))
+
+
+@dataclass(eq=False)
+class Point:
+    """A point where the model has a solution.
+
+    Attributes:
+        value: The objective, plus the penalty if there is one.
+        magnitude: The size of the terms of `value`, which sets its round-off.
+        weights: The weighted sum of terms that has the same gradient as `value`.
+        stiff: Rows r such that the penalty adds grad(r @ values)^2 to the Hessian.
+    """
+
+    x: np.ndarray
+    values: np.ndarray
+    value: float
+    magnitude: float
+    weights: np.ndarray
+    stiff: np.ndarray
+    gradients: dict[bytes, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass
+class Objective:
+    """Values and derivatives at points. All is collective, and non-finite values are errors."""
+
+    reduced: Reduced
+    variables: Variables
+    weights: np.ndarray
+    gradient_method: str
+    penalty: Penalty | None = None
+
+    @property
+    def is_small(self) -> bool:
+        return self.reduced.design.size <= FEW
+
+    def is_quadratic(self, point: Point) -> bool:
+        logarithms = any(p.scale == "log" for p in self.reduced.design.parameters)
+        return not (logarithms or self.penalty) and self.reduced.is_quadratic(point.weights)
+
+    def visit(self, x: np.ndarray) -> None:
+        """Put a point into the parameters."""
+        self.reduced.design.write(self.variables.physical(x))
+
+    def at(self, x: np.ndarray) -> Point:
+        variables = self.variables
+        values = variables.physical(x)
+        if anywhere(
+            variables.design.comm, not np.isfinite(values).all() or 0 in values[variables.log]
+        ):
+            raise SolveError("A parameter is beyond the range of floating-point numbers.")
+        variables.design.write(values)
+        values = np.array(self.reduced.values())
+        if not np.isfinite(values).all():
+            raise SolveError("The objective is not finite.")
+        return self.weigh(Point(x.copy(), values, 0.0, 0.0, self.weights, np.zeros(0)))
+
+    def weigh(self, point: Point) -> Point:
+        """The same point under the present penalty."""
+        values, penalty = point.values, self.penalty
+        value, magnitude = float(self.weights @ values), float(abs(self.weights) @ abs(values))
+        weights, stiff = self.weights, np.zeros((0, values.size))
+        if penalty is not None:
+            excess, forces = penalty.excess(values), penalty.forces(values)
+            value += float(excess @ (penalty.multipliers + penalty.stiffness / 2 * excess))
+            magnitude += float(abs(forces) @ (abs(penalty.rows) @ abs(values) + abs(excess)))
+            weights = weights + forces @ penalty.rows
+            stiff = penalty.stiffness**0.5 * penalty.rows[penalty.equal | (forces > 0)]
+        return replace(point, value=value, magnitude=magnitude, weights=weights, stiff=stiff)
+
+    def gradient(self, point: Point, weights: np.ndarray | None = None) -> np.ndarray:
+        weights = point.weights if weights is None else weights
+        key = weights.tobytes()
+        if key not in point.gradients:
+            self.visit(point.x)
+            gradient = np.array(self.reduced.gradient(weights, self.gradient_method))
+            if anywhere(self.reduced.design.comm, not np.isfinite(gradient).all()):
+                raise SolveError("The gradient of the objective is not finite.")
+            point.gradients[key] = gradient
+        return point.gradients[key] * self.variables.slope(point.x)
+
+    def normals(self, point: Point) -> list[np.ndarray]:
+        """Vectors n such that the penalty adds the sum of n n' to the Hessian."""
+        sizes = np.linalg.norm(point.stiff, axis=1)
+        # Rounded, so that the kept gradient is found again when only the stiffness has changed.
+        units = (point.stiff / sizes[:, None]).round(14)
+        return [size * self.gradient(point, row) for size, row in zip(sizes, units, strict=True)]
+
+    def hessian(self, point: Point, *, gauss_newton: bool = False) -> np.ndarray:
+        """The whole Hessian in the dense order. One that does not exist here counts as zero."""
+        design = self.reduced.design
+        added = np.diag(design.to_dense(self.bend(point, gauss_newton)))
+        for normal in map(design.to_dense, self.normals(point)):
+            added += np.outer(normal, normal)
+        self.visit(point.x)
+        method = "gauss-newton" if gauss_newton else "direct-adjoint"
+        try:
+            matrix = _finite(self.reduced.hessian(point.weights, method))
+        except SolveError:
+            return added
+        slope = design.to_dense(self.variables.slope(point.x))
+        return slope[:, None] * (matrix + matrix.T) / 2 * slope + added
+
+    def bend(self, point: Point, gauss_newton: bool) -> np.ndarray:
+        """The diagonal that the second derivative of the exponential adds to the Hessian."""
+        return np.zeros_like(point.x) if gauss_newton else self.variables.log * self.gradient(point)
+
+    def find_units(self, start: Point) -> None:
+        """Give entries that start at zero the unit over which the objective changes by itself."""
+        variables, design = self.variables, self.reduced.design
+        if not anywhere(design.comm, variables.unsized.any()):
+            return
+        gradient = self.gradient(start)
+        if self.is_small:
+            slope = abs(gradient)
+            matrix = self.hessian(start, gauss_newton=not self.is_quadratic(start))
+            curvature = abs(design.from_dense(matrix.diagonal()))
+        else:
+            slope, curvature = np.zeros((2, design.local_size))
+            for part in design.slices.values():
+                probe = np.zeros(design.local_size)
+                probe[part] = (variables.unsized * gradient / variables.share)[part]
+                if top := variables.largest(probe):
+                    probe /= top
+                    product = Products(self, start, gauss_newton=True)(probe)
+                    slope[part] = design.dot(probe, gradient)
+                    curvature[part] = abs(design.dot(probe, product))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            curved = np.maximum(np.sqrt(2 * start.magnitude / curvature), slope / curvature)
+            unit = np.where(curvature > 0, curved, start.magnitude / slope)
+        unit = np.minimum(unit, variables.upper - variables.lower)
+        unit = np.where(np.isfinite(unit) & (unit > 0), unit, 1.0)
+        # A minute unit is either real, or the objective is nothing but round-off.
+        minute = variables.unsized & (unit < 1e-10)
+        if anywhere(design.comm, minute.any()):
+            x = variables.moved(start.x, -1e-3 * np.sign(gradient) * unit * minute)
+            with suppress(SolveError):
+                expected = design.dot(gradient, x - start.x)
+                if abs(self.at(x).value - start.value - expected) > abs(expected) / 2:
+                    unit[minute] = 1.0
+        variables.set_unit(np.where(variables.unsized, unit, variables.unit))
+
+
+class Products:
+    """Multiplies directions by the Hessian at one point. `was_flat` tells that the last product
+    had no curvature apart from the penalty's."""
+
+    def __init__(self, objective: Objective, point: Point, *, gauss_newton: bool = False) -> None:
+        self._objective, self._point, self._gauss_newton = objective, point, gauss_newton
+        self._normals = objective.normals(point)
+        self._bend = objective.bend(point, gauss_newton)
+        self._values = objective.variables.physical(point.x)
+        self._slope = objective.variables.slope(point.x)
+        self.was_flat = False
+
+    def __call__(self, direction: np.ndarray) -> np.ndarray:
+        reduced = self._objective.reduced
+        reduced.design.write(self._values)
+        try:
+            product = reduced.hessian_vector(
+                self._point.weights, self._slope * direction, gauss_newton=self._gauss_newton
+            )
+        except SolveError:
+            product = np.zeros_like(direction)
+        product = self._slope * _finite(product) + self._bend * direction
+        self.was_flat = reduced.design.dot(direction, product) <= 0
+        for normal in self._normals:
+            product += normal * reduced.design.dot(normal, direction)
+        return product
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0.0)

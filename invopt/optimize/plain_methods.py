@@ -1,0 +1,123 @@
+"""Methods that do not run through TAO: full-step Newton, and SciPy's two."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+
+from invopt.derivatives.reduced import Limit
+from invopt.errors import SolveError
+from invopt.optimize.objective import Point
+from invopt.optimize.progress import Stop
+from invopt.optimize.supervised import Supervisor
+from invopt.optimize.trust import AT_MINIMUM, TrustRegion
+
+import numpy as np
+from scipy import optimize
+
+_GENERATIONS = 100
+
+
+def newton(judge: TrustRegion) -> Stop:
+    """Full steps with the exact Hessian, uphill too. Only a failure or a bound shortens one."""
+    objective, progress = judge.objective, judge.progress
+    variables, design, point = objective.variables, objective.variables.design, progress.best
+    while True:
+        if reason := progress.rule_met(objective, point):
+            progress.best = point
+            return Stop(True, reason)
+        gradient = objective.gradient(point)
+        free = design.to_dense(1.0 * variables.held(point.x, gradient)) == 0
+        hessian = objective.hessian(point)[free][:, free]
+        step = np.zeros(design.size)
+        step[free] = -np.linalg.lstsq(hessian, design.to_dense(gradient)[free], rcond=1e-15)[0]
+        step = design.from_dense(step)
+        is_short = variables.length(step, point.x) < 1e-6 and not progress.rules.limit_gradient
+        if is_short and judge.error(point, 1e-8) <= 1e-8:
+            is_above = point.value - progress.best.value > 1e-9 * point.magnitude
+            if is_above or judge.escape(point, thorough=True):
+                return Stop(False, "it came to rest on a saddle or above an earlier iterate")
+            progress.best = point
+            return Stop(True, AT_MINIMUM)
+        if not variables.largest(variables.moved(point.x, step) - point.x):
+            return Stop(False, "Newton's step is zero short of the goal. Use method='auto'")
+        progress.check_budget()
+        for halvings in range(40):
+            with suppress(SolveError):
+                trial = objective.at(variables.moved(point.x, step / 2**halvings))
+                objective.gradient(trial)
+                break
+        else:
+            return Stop(False, "the model cannot be solved anywhere along Newton's step")
+        progress.accept(objective, point := trial)
+
+
+def lbfgsb(judge: TrustRegion) -> Stop:
+    """SciPy's L-BFGS-B. Every rank runs it on the whole vector."""
+    design = judge.objective.variables.design
+
+    def solve(supervisor: Supervisor) -> str:
+        def both(y: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = supervisor.value_and_gradient(design.from_dense(y))
+            return value, design.to_dense(gradient)
+
+        supervisor.accept(supervisor.start)
+        return optimize.minimize(
+            both,
+            design.to_dense(supervisor.start),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(*map(design.to_dense, (supervisor.lower, supervisor.upper))),
+            callback=lambda y: supervisor.accept(design.from_dense(y)),
+            options={"ftol": 0, "gtol": 0, "maxiter": 2**30, "maxfun": 2**30},
+        ).message
+
+    return Supervisor(judge).run(solve)
+
+
+def search(judge: TrustRegion, limits: Sequence[Limit], seed: int) -> None:
+    """Differential evolution within the bounds. Each better point that it finds is an iterate."""
+    objective, progress = judge.objective, judge.progress
+    variables, design = objective.variables, objective.variables.design
+    lower, upper = map(design.to_dense, (variables.lower, variables.upper))
+    width = upper - lower
+
+    @lru_cache(maxsize=40 * design.size)
+    def solved(fractions: bytes) -> Point | None:
+        with suppress(SolveError):
+            x = np.clip(lower + width * np.frombuffer(fractions), lower, upper)
+            return objective.at(design.from_dense(x))
+        return None
+
+    def value(fractions: np.ndarray) -> float:
+        point = solved(fractions.tobytes())
+        return np.inf if point is None else point.value
+
+    def violation(fractions: np.ndarray) -> float:
+        point = solved(fractions.tobytes())
+        return np.inf if point is None else progress.violation(point)
+
+    def generation(intermediate_result: optimize.OptimizeResult) -> bool:
+        point, best = solved(intermediate_result.x.tobytes()), progress.best
+        if point and (progress.violation(point), point.value) < (
+            progress.violation(best),
+            best.value,
+        ):
+            progress.check_budget()
+            progress.accept(objective, point, gradient=False, descends=True)
+        # Once all have gathered in one place, the local method is far quicker.
+        return bool(
+            np.ptp(intermediate_result.population[:, width > 0], axis=0).max(initial=0) < 0.02
+        )
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        optimize.differential_evolution(
+            value,
+            [(0, 1)] * design.size,
+            strategy="randtobest1bin",
+            maxiter=_GENERATIONS,
+            tol=1e-4,
+            rng=seed,
+            callback=generation,
+            polish=False,
+            constraints=optimize.NonlinearConstraint(violation, -np.inf, 0) if limits else (),
+        )

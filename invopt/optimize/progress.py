@@ -1,0 +1,163 @@
+"""The record of a solve, and the stopping rules that the user has set."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import cast
+
+from invopt.derivatives.reduced import Limit, Reduced
+from invopt.optimize.objective import Objective, Point
+from invopt.optimize.result import Iteration
+from invopt.ranks import _portable
+
+import numpy as np
+from mpi4py import MPI
+
+SWEEPS = ("forward", "adjoint", "tangent", "second_adjoint", "second_tangent")
+
+
+class Stop(Exception):
+    """Ends a method, from any depth."""
+
+    def __init__(self, converged: bool, reason: str) -> None:
+        super().__init__(reason)
+        self.converged, self.reason = converged, reason
+
+
+class Restart(Exception):
+    """Ends one run of a solver, which then begins afresh at the best point."""
+
+
+@dataclass(frozen=True)
+class Rules:
+    """When to stop. Any tolerance that is given replaces the rule that needs none.
+
+    `tolerance` limits `Iteration.gradient_norm`. The others are TAO's, on the 2-norm of the
+    gradient in physical units: absolute, relative to J, and relative to the start.
+    """
+
+    max_iterations: int
+    tolerance: float | None = None
+    gatol: float | None = None
+    grtol: float | None = None
+    gttol: float | None = None
+    catol: float | None = None
+
+    @property
+    def limit_gradient(self) -> bool:
+        return any((self.tolerance, self.gatol, self.grtol, self.gttol))
+
+
+class Progress:
+    """Takes note of each accepted iterate. `best` is the one to end on."""
+
+    def __init__(
+        self,
+        reduced: Reduced,
+        limits: Sequence[Limit],
+        rules: Rules,
+        callback: Callable[[Iteration], object] | None,
+    ) -> None:
+        self._reduced, self._limits, self._callback = reduced, limits, callback
+        self._began, self._before = time.perf_counter(), asdict(reduced.counts)
+        self._first_norm: float | None = None
+        self.rules = rules
+        self.history: list[Iteration] = []
+        self.watcher: Callable[[], None] | None = None
+        self.interrupted = False
+        self.first: Point
+        self.best: Point
+        self.last: Point
+        self.multipliers = np.zeros(len(limits))
+
+    def counts(self) -> dict[str, int]:
+        return {kind: n - self._before[kind] for kind, n in asdict(self._reduced.counts).items()}
+
+    def violation(self, point: Point) -> float:
+        values = [(limit, float(limit.weights @ point.values)) for limit in self._limits]
+        return max([0.0, *(max(limit.lower - v, v - limit.upper) for limit, v in values)])
+
+    def accept(
+        self, objective: Objective, point: Point, *, gradient: bool = True, descends: bool = False
+    ) -> None:
+        """Record an iterate. With `descends` it is the best, even if round-off says otherwise."""
+        variables, counts = objective.variables, self.counts
+        norm = self._gradient_norm(objective, point) if gradient else np.nan
+        objective.visit(point.x)
+        record = Iteration(
+            iteration=len(self.history),
+            objective=float(objective.weights @ point.values),
+            gradient_norm=norm,
+            step=variables.largest(point.x - self.last.x) if self.history else 0.0,
+            constraint_violation=self.violation(point),
+            solves=sum(map(counts().__getitem__, SWEEPS)),
+            seconds=time.perf_counter() - self._began,
+            parameters={p.name: p.value for p in variables.design.parameters if not p.is_field},
+        )
+        if descends or not self.history or point.value <= self.best.value:
+            self.best = point
+        self.first = self.first if self.history else point
+        self.last = point
+        self.history.append(record)
+        if self.watcher:
+            self.watcher()
+        self._call_back(record)
+
+    def check_budget(self) -> None:
+        """Stop if another iteration is not allowed."""
+        if len(self.history) > self.rules.max_iterations:
+            raise Stop(
+                False,
+                f"it reached the limit of {self.rules.max_iterations} iterations. Solve again to "
+                "go on from here, or raise max_iterations",
+            )
+
+    def rule_met(self, objective: Objective, point: Point) -> str | None:
+        """The user's tolerance on the gradient that this point meets, in words."""
+        rules, variables = self.rules, objective.variables
+        if rules.tolerance and self._gradient_norm(objective, point) < rules.tolerance:
+            return f"the gradient norm is below the tolerance of {rules.tolerance:g}"
+        if not (rules.gatol or rules.grtol or rules.gttol):
+            return None
+        gradient = self._free_gradient(objective, point) / variables.slope(point.x)
+        norm = variables.design.dot(gradient, gradient) ** 0.5
+        self._first_norm = self._first_norm or norm
+        for name, size in (
+            ("gatol", 1.0),
+            ("grtol", abs(point.value)),
+            ("gttol", self._first_norm),
+        ):
+            if (limit := getattr(rules, name)) and norm <= limit * size:
+                return f"the gradient meets tao_{name} = {limit:g}"
+        return None
+
+    def _free_gradient(self, objective: Objective, point: Point) -> np.ndarray:
+        gradient = objective.gradient(point)
+        return gradient * ~objective.variables.held(point.x, gradient)
+
+    def _gradient_norm(self, objective: Objective, point: Point) -> float:
+        variables = objective.variables
+        density = self._free_gradient(objective, point) / variables.share
+        return variables.largest(np.where(variables.unsized, density / variables.unit, density))
+
+    def _call_back(self, record: Iteration) -> None:
+        """Run the callback, and raise on every rank whatever it raises on any."""
+        comm = self._reduced.design.comm
+        failure: BaseException | None = None
+        try:
+            if self._callback:
+                self._callback(record)
+            if self.interrupted:
+                raise KeyboardInterrupt
+        except BaseException as error:
+            failure = error
+        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+        if first < comm.size:
+            copy = comm.bcast(
+                _portable(cast(Exception, failure)) if comm.rank == first else None, root=first
+            )
+            raise CallbackFailure(failure or copy)
+
+
+class CallbackFailure(BaseException):
+    """Carries the callback's exception past code that would take it for a failed trial point."""

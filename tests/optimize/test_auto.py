@@ -1,0 +1,166 @@
+"""The default method on few unknowns, against minima known in closed form or from tables."""
+
+from invopt import NotConvergedError, SolveError
+
+import numpy as np
+import pytest
+from optimize.analytic import Formulas, exp, number, rosenbrock, smaller, walled
+from scipy.optimize import minimize_scalar
+
+T = np.linspace(0, 1, 30)
+NOISE = np.random.default_rng(0).normal(0, 0.05, 30)
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize(
+    ("starts", "objective", "minimum"),
+    [
+        ([-1.2, 1], rosenbrock, [1, 1]),
+        ([0, 0], rosenbrock, [1, 1]),
+        ([-1.2, 1], lambda a, b: 100 * (b - a * a) ** 2 + (1 - a) ** 2 - 5, [1, 1]),
+        ([1e-20, 1], lambda a, b: [a - 3, b - 2, a + b - 4], [8 / 3, 5 / 3]),
+        ([1, 1], lambda a, b: [a / 1e9 - 3, b - 2, a / 1e9 + b - 4], [8e9 / 3, 5 / 3]),
+        ([1e9, 1], lambda a, b: [a - 3, b - 2, a * b - 6], [3, 2]),
+        ([0, 0], lambda a, b: [exp(1e15 * a) - 2, b - 1], [np.log(2) / 1e15, 1]),
+        ([1.3, 1], lambda a, b: [a * b / a - 3, b - 2], [1.3, 2.5]),
+    ],
+    ids=["valley", "zero", "no-misfit", "minute", "too-small", "too-large", "small-unit", "numb"],
+)
+def test_finds_the_minimum_from_awkward_starts(starts, objective, minimum):
+    problem = Formulas(starts, objective)
+    assert problem.solve().converged
+    np.testing.assert_allclose(problem.point, minimum, rtol=1e-8)
+
+
+def test_large_residual_problem_of_brown_and_dennis():
+    t = np.arange(1, 21) / 5
+
+    def residuals(a, b, c, d):
+        return [(a + b * t - np.exp(t)) ** 2 + (c + d * np.sin(t) - np.cos(t)) ** 2]
+
+    # Moré, Garbow and Hillstrom (1981), problem 16. Gauss-Newton alone crawls here.
+    result = Formulas([25, 5, -5, -1], residuals).solve()
+    assert 2 * result.objective == pytest.approx(85822.2, abs=0.05)
+    assert result.iterations <= 15
+
+
+def test_units_change_neither_the_answer_nor_the_path():
+    def run(size, modulus):
+        def residuals(E, nu, K):
+            return [size * (E / modulus * (T + nu * T**2) + K / modulus - 2 * T - T**2 + NOISE)]
+
+        result = Formulas([modulus, 0.3, 0], residuals).solve()
+        return np.array([list(i.parameters.values()) for i in result.history]) / [
+            modulus,
+            1,
+            modulus,
+        ]
+
+    plain = run(1, 1)
+    linear = np.linalg.lstsq(np.c_[T, T**2, T**0], 2 * T + T**2 - NOISE)[0]
+    np.testing.assert_allclose(plain[-1], [linear[0], linear[1] / linear[0], linear[2]], rtol=1e-7)
+    for size in (1e-10, 1e10):
+        np.testing.assert_allclose(run(size, 2e11), plain, rtol=1e-7)
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+@pytest.mark.parametrize("noise", [0, 1, 100])
+def test_a_ratio_is_found_without_drifting_along_the_valley(scale, noise):
+    data = 3 * T - noise * NOISE
+    problem = Formulas([number(n, 1, scale=scale) for n in "qk"], lambda q, k: [q / k * T - data])
+    assert problem.solve().iterations <= 10
+    q, k = problem.point
+    assert q / k == pytest.approx(T @ data / (T @ T), rel=1e-8)
+    assert 1 < q < 3
+
+
+@pytest.mark.parametrize(
+    ("starts", "objective", "lowest"),
+    [([0, 0], lambda a, b: [a * b - 2], 0), ([0], lambda a: a * a * a * a - a * a, -0.25)],
+)
+def test_leaves_a_saddle_or_a_maximum(starts, objective, lowest):
+    assert Formulas(starts, objective).solve().objective == pytest.approx(lowest, abs=1e-15)
+
+
+@pytest.mark.ranks(2)
+def test_ends_exactly_on_active_bounds():
+    a, b = number("a", 0.1, 0.01, 0.3, scale="log"), number("b", 1.0)
+    problem = Formulas([a, b], rosenbrock)
+    problem.solve()
+    assert (a.value, b.value) == (0.3, pytest.approx(0.09, rel=1e-9))
+    assert max(point[0] for point in problem.visited) == 0.3
+    linear = Formulas(
+        [number("a", 1, 0, 3), number("b", 0, -1, 3), number("c", 2, 2, 2)],
+        lambda a, b, c: a - b + c,
+    )
+    assert linear.solve().parameters == {"a": 0, "b": 3, "c": 2}
+
+
+def test_quadratic_takes_one_step_and_one_hessian():
+    problem = Formulas([0, 5], lambda a, b: [a + b - 300, a - 100, b - 100], quadratic=True)
+    result = problem.solve()
+    np.testing.assert_allclose(problem.point, 400 / 3, rtol=1e-13)
+    assert (result.iterations, result.counts["forward"], result.counts["tangent"]) == (1, 2, 2)
+
+
+def test_follows_a_curved_kink_to_its_minimum():
+    def smooth(a, b):
+        return 0.1 * (a - 1) ** 2 + (b - 0.5) ** 2
+
+    along = minimize_scalar(lambda b: smooth(b * b, b), (0, 1), tol=1e-12)
+    result = Formulas([1, 0.3], lambda a, b: abs(a - b * b) + smooth(a, b)).solve()
+    assert result.objective == pytest.approx(along.fun, rel=1e-8)
+
+
+def test_bilinear_hardening_fits_end_at_local_minima_also_on_yield_kinks():
+    rng, on_kink = np.random.default_rng(1), 0
+    for _ in range(10):
+        data = np.minimum(10 * T, 2 + T) + rng.normal(0, 0.4, 30)
+        problem = Formulas([7, 1.5, 0.3], lambda E, Y, K, d=data: [smaller(E * T, Y + K * T) - d])
+        result = problem.solve()
+        E, Y, K = problem.point
+        on_kink += abs(E * T - Y - K * T).min() < 1e-8
+        E, Y, K = (problem.point * (1 + 1e-5 * rng.normal(size=(500, 3)))).T[..., None]
+        nearby = ((np.minimum(E * T, Y + K * T) - data) ** 2).sum(axis=1) / 2
+        assert nearby.min() >= result.objective * (1 - 1e-10)
+    assert on_kink
+
+
+def test_a_resumed_run_is_as_accurate_and_a_finished_one_stops_at_once():
+    def fit():
+        data = 2 * np.exp(-3 * T) + NOISE
+        return Formulas([1, 1], lambda a, b: [a * exp(-b * T) - data])
+
+    whole, resumed = fit(), fit()
+    whole.solve()
+    with pytest.raises(NotConvergedError, match="limit of 3 iterations"):
+        resumed.solve(max_iterations=3)
+    resumed.solve()
+    np.testing.assert_allclose(resumed.point, whole.point, rtol=1e-8)
+    again = resumed.solve(max_iterations=0)
+    assert (again.converged, again.iterations, again.counts["forward"]) == (True, 0, 0)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_an_objective_at_round_off_is_converged(start):
+    problem = Formulas(
+        [start], lambda a: [a - start + 0.1 + 0.2 - 0.3, a + 0.7 + 0.1 - 0.8 - start]
+    )
+    assert problem.solve().iterations == 0
+
+
+def test_no_minimum_and_a_wrong_gradient_are_not_converged():
+    with pytest.raises(NotConvergedError):
+        Formulas([1], lambda a: -a * a).solve(max_iterations=30)
+
+    class Wrong(Formulas):
+        def gradient(self, weights, method="adjoint"):
+            return super().gradient(weights) + self.design.from_dense([0.5])
+
+    with pytest.raises(NotConvergedError, match="check the derivatives"):
+        Wrong([1], lambda a: [a - 1, a - 1.2]).solve()
+
+
+def test_a_failure_at_the_start_is_raised_as_it_is():
+    with pytest.raises(SolveError, match="beyond the wall"):
+        Formulas([1], walled(lambda k: [k], 2)).solve()

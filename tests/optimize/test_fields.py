@@ -1,0 +1,131 @@
+"""The default method on fields. All data here are simulated."""
+
+import invopt
+from invopt import Constraint, Dirichlet, Parameter, Problem, Steady
+from invopt.objectives.terms import as_term
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.optimize import lsq_linear
+from ufl import grad, inner
+
+pytestmark = pytest.mark.ranks(2)
+
+
+def bumps(x):
+    first = np.exp(-((x[0] - 0.3) ** 2 + (x[1] - 0.6) ** 2) / 0.02)
+    return first - 0.8 * np.exp(-((x[0] - 0.7) ** 2 + (x[1] - 0.35) ** 2) / 0.03)
+
+
+def conductivity(cells, *, log=False, bounds=(None, None), weight=1e-6, noise=0.0):
+    """-div(exp(m) grad u) = 1, for m or, with `log`, for k = exp(m) on a log scale."""
+    square = invopt.rectangle((1, 1), cells)
+    V = fem.functionspace(square.mesh, ("Lagrange", 1))
+    u, data, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    p = Parameter("p", V, bumps, bounds=bounds, scale="log" if log else "linear")
+    p.value = np.exp(p.value) if log else p.value
+    k, m = (p, ufl.ln(p)) if log else (ufl.exp(p), p)
+    dx, y = ufl.dx(square.mesh, degree=2), ufl.SpatialCoordinate(square.mesh)[1]
+    ends = Dirichlet(V, y, square.boundary("top", "bottom"))
+    model = Steady(k * inner(grad(u), grad(v)) * dx - v * dx, u, bcs=[ends])
+    prior = fem.Constant(square.mesh, weight / 2) * (inner(grad(m), grad(m)) + m * m) * dx
+    problem = Problem(model, as_term(0.5 * (u - data) ** 2 * dx) + prior, [p])
+    problem.value()
+    data.x.array[:] = u.x.array + np.random.default_rng(0).normal(0, noise, u.x.array.size)
+    data.x.scatter_forward()
+    p.value = 1.0 if log else 0.0
+    return problem, p
+
+
+def stationarity(problem):
+    """The norm of the gradient, without the entries that a bound holds."""
+    design = problem.reduced.design
+    gradient, values, (lower, upper) = (
+        design.from_named(problem.gradient()),
+        design.read(),
+        design.bounds(),
+    )
+    gradient[((values == lower) & (gradient > 0)) | ((values == upper) & (gradient < 0))] = 0
+    return design.dot(gradient, gradient) ** 0.5
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"log": True}, {"bounds": (-0.2, 0.3)}], ids=["plain", "log", "bounds"]
+)
+def test_work_hardly_grows_with_the_mesh(options):
+    results = []
+    for cells in (16, 48):
+        problem, _ = conductivity(cells, **options)
+        first = stationarity(problem)
+        results.append(problem.solve())
+        assert stationarity(problem) < 1e-5 * first
+        assert problem.solve().iterations == 0
+    coarse, fine = results
+    assert fine.iterations <= coarse.iterations + 3 <= 13
+    assert fine.counts["tangent"] <= 1.6 * coarse.counts["tangent"]
+    assert "2401 values" in str(fine)
+
+
+def test_a_start_from_which_full_newton_steps_overflow():
+    problem, p = conductivity(12)
+    lowest = problem.solve().objective
+    for start in (-4.0, 6.0):
+        p.value = start
+        assert problem.solve().objective == pytest.approx(lowest, rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["bntr", "bqnls", "l-bfgs-b"])
+def test_other_methods_reach_the_same_field(method):
+    problem, p = conductivity(8, bounds=(-0.02, 0.1), weight=1e-4)
+    lowest = problem.solve().objective
+    p.value = 0.0
+    assert problem.solve(method).objective == pytest.approx(lowest, rel=1e-7)
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.0, 12.0)])
+def test_a_source_field_and_a_number_against_dense_least_squares(bounds):
+    square = invopt.rectangle((1, 1), 8)
+    V = fem.functionspace(square.mesh, ("Lagrange", 1))
+    u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(square.mesh)
+    f, edge = Parameter("f", V, 0.0, bounds=bounds), Parameter("edge", square.mesh, 0.0)
+    model = Steady(
+        (inner(grad(u), grad(v)) - f * v) * square.dx,
+        u,
+        bcs=[Dirichlet(V, edge, square.boundary())],
+    )
+    misfit = (u - 1 - 4 * x[0] ** 2 * x[1] * (1 - x[1])) ** 2 * square.dx
+    problem = Problem(model, misfit + 1e-6 * invopt.smoothness(f), [f, edge])
+    design = problem.reduced.design
+    gradient, root = (
+        design.to_dense(design.from_named(problem.gradient())),
+        np.linalg.cholesky(problem.hessian()),
+    )
+    box = [design.to_dense(bound) for bound in design.bounds()]
+    expected = lsq_linear(root.T, -np.linalg.solve(root, gradient), box, method="bvls", tol=1e-14).x
+    result = problem.solve()
+    np.testing.assert_allclose(design.to_dense(design.read()), expected, atol=1e-3)
+    assert result.iterations == 1 or np.isfinite(bounds[0])
+
+
+def test_a_volume_constraint_on_two_thousand_densities():
+    """A SIMP heat sink, whose conductivity follows the cube of a density."""
+    square = invopt.rectangle((1, 1), 44)
+    V = fem.functionspace(square.mesh, ("Lagrange", 1))
+    T, v, dx = fem.Function(V), ufl.TestFunction(V), ufl.dx(square.mesh, degree=3)
+    rho = Parameter("rho", V, 0.4, bounds=(0, 1))
+    F = (0.05 + rho**3) * inner(grad(T), grad(v)) * dx - v * dx
+    model = Steady(F, T, bcs=[Dirichlet(V, 0.0, square.boundary("left", "bottom"))])
+    volume = Constraint(rho * dx, upper=0.4, name="volume")
+    problem = Problem(model, T * dx + 1e-2 * invopt.smoothness(rho), [rho], constraints=[volume])
+    result = problem.solve()
+    assert result.constraints["volume"] == pytest.approx(0.4, abs=1e-6)
+    assert result.objective < 0.7 * result.history[0].objective
+    # Between the bounds, material is worth the multiplier everywhere.
+    reduced, density = problem.reduced, problem.reduced.design.read()
+    worth = -reduced.gradient(problem.weights) / reduced.gradient(problem.limits[0].weights)
+    worth /= result.multipliers["volume"]
+    np.testing.assert_allclose(worth[(density > 0) & (density < 1)], 1, rtol=1e-2)
+    assert np.all(worth[density == 0] < 1.01)
+    assert np.all(worth[density == 1] > 0.99)
