@@ -123,7 +123,8 @@ class Graph:
         self._checksums = checksums
         for variable, count in zip(self._inputs, changed[1:], strict=True):
             if count:
-                if isinstance(variable.symbol, fem.Function):
+                # Numbers may belong to a mesh on other ranks, and each rank has them all anyway.
+                if isinstance(variable.symbol, fem.Function) and not _is_numbers(variable.symbol):
                     variable.symbol.x.scatter_forward()
                 variable.set(variable.storage.copy())
                 for table in () if variable.active else self._tables.values():

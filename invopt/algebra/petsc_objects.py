@@ -48,6 +48,8 @@ class Options:
         self.prefix = f"invopt_model{next(_prefixes)}_"
         self.given = {str(name).lstrip("-"): value for name, value in (options or {}).items()}
         self._names: set[str] = set()
+        # At exit too, where PETSc would print a warning for any that it had no use for.
+        self.destroy = weakref.finalize(self, _forget, self.prefix, self._names)
         for name, value in self.given.items():
             self.set_default(name, value)
 
@@ -67,9 +69,10 @@ class Options:
                 "that they belong to the chosen solver."
             )
 
-    def destroy(self) -> None:
-        for name in self._names:
-            PETSc.Options(self.prefix).delValue(name)
+
+def _forget(prefix: str, names: set[str]) -> None:
+    for name in names:
+        PETSc.Options(prefix).delValue(name)
 
 
 def reason_name(reasons: type, code: int) -> str:

@@ -1,7 +1,7 @@
 """Solves with a sparse matrix and its transpose, by a method chosen from the matrix itself."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from invopt.algebra.petsc_objects import Options, owned_by, reason_name
 from invopt.algebra.spaces import global_size, owned_size
@@ -17,6 +17,9 @@ _MULTIGRID_ABOVE = {1: np.inf, 2: 2_000_000, 3: 100_000}
 # PETSc's own Cholesky factorises more slowly than MUMPS, but solves three times as fast.
 _OWN_CHOLESKY_BELOW = {1: np.inf, 2: 300_000, 3: 3_000}
 _KRYLOV_TOLERANCE = 1e-12
+
+type _Method = Literal["cholesky", "lu", "cg", "gmres"]
+_SYMMETRIC: set[_Method] = {"cholesky", "cg"}
 
 _SINGULAR = (
     "The model's matrix is singular. Check that Dirichlet conditions hold every field in place, "
@@ -52,8 +55,10 @@ class LinearSolver:
         owned_by(self, self._comm).extend(
             [self.options, self._solution, self._rhs, self._probe, self._work, self.ksp]
         )
-        self._definite: bool | None = None
-        self._trusted = False
+        self._is_large = global_size(space) > _MULTIGRID_ABOVE[space.mesh.topology.dim]
+        self._method: _Method | None = None
+        self._has_worked: set[_Method] = set()
+        self._ruled_out: set[_Method] = set()
 
     @property
     def is_direct(self) -> bool:
@@ -62,66 +67,79 @@ class LinearSolver:
     def factorise(self) -> None:
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
             raise SolveError("The model's matrix holds values that are not finite.")
-        # A matrix that once was unfit for Cholesky keeps LU, and with it the symbolic phase.
-        definite = self._definite is not False and self._looks_definite()
-        if definite != self._definite:
-            self._choose(definite)
-        succeeded = self._set_up()
-        if definite and "pc_type" not in self.options and not (succeeded and self._is_stable()):
-            self._choose(definite=False)
-            succeeded = self._set_up()
-        if not succeeded:
-            self._definite = None  # PETSc does not recover from a failed factorisation
-            raise SolveError(_SINGULAR)
-        if not self._trusted:
-            self._check_regular()
-            self._trusted = True
+        for method in self._candidates():
+            if method != self._method:
+                self._choose(method)
+            if self._set_up() and self._is_stable():
+                if not self._has_worked:
+                    self._check_regular()
+                return
+            self._give_up()
+        raise SolveError(_SINGULAR)
 
     def solve(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """The owned entries of the solution, from those of the right-hand side."""
+        while (reason := self._attempt(rhs, transposed)) < 0:
+            if not np.isfinite(self._rhs.norm()):
+                raise SolveError("The model's residual or its derivative is not finite.")
+            method = self._give_up()
+            if method not in self._ruled_out or "pc_type" in self.options:
+                raise SolveError(
+                    f"The linear solver stopped with {reason_name(PETSc.KSP.ConvergedReason, reason)}"
+                    ". The model may be singular; if not, try petsc_options={'pc_type': 'lu'}."
+                )
+            self.factorise()
+        assert self._method is not None
+        self._has_worked.add(self._method)
+        return self._solution.array_r.copy()
+
+    def _attempt(self, rhs: np.ndarray, transposed: bool = False) -> int:
         self._rhs.array_w[:] = rhs
-        if transposed and not self._definite:
+        if transposed and self._method not in _SYMMETRIC:
             self.ksp.solveTranspose(self._rhs, self._solution)
         else:
             self.ksp.solve(self._rhs, self._solution)
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            self._fail(reason)
-        return self._solution.array_r.copy()
+        return self.ksp.getConvergedReason()
 
-    def _fail(self, reason: int) -> None:
-        if not np.isfinite(self._rhs.norm()):
-            raise SolveError("The model's residual or its derivative is not finite.")
-        name = reason_name(PETSc.KSP.ConvergedReason, reason)
-        self._definite = None
-        raise SolveError(
-            f"The linear solver stopped with {name}. The model may be "
-            "singular; if not, try petsc_options={'pc_type': 'lu'}."
-        )
+    def _give_up(self) -> _Method | None:
+        """A method that has worked before failed only at this trial point, so it stays in use."""
+        method, self._method = self._method, None  # PETSc needs a fresh start after a failure
+        if method and method != "lu" and method not in self._has_worked:
+            self._ruled_out.add(method)
+        return method
 
-    def _looks_definite(self) -> bool:
-        """Whether the matrix is symmetric with a positive diagonal."""
+    def _candidates(self) -> list[_Method]:
+        """The methods that may suit the matrix, the fastest first."""
         self.matrix.mult(self._probe, self._rhs)
         self.matrix.multTranspose(self._probe, self._solution)
         self.matrix.getDiagonal(self._work)
-        diagonal = self._work.array_r
-        skew = np.abs(self._rhs.array_r - self._solution.array_r)
-        return not anywhere(self._comm, np.any((diagonal <= 0) | (skew > 1e-13 * diagonal)))
+        diagonal, skew = self._work.array_r, np.abs(self._rhs.array_r - self._solution.array_r)
+        is_positive = not anywhere(self._comm, np.any(diagonal <= 0))
+        if is_positive and anywhere(self._comm, np.any(skew > 1e-13 * diagonal)):
+            self._ruled_out |= _SYMMETRIC  # for good, which keeps the symbolic phase
+        fast: list[_Method] = ["cg", "gmres"] if self._is_large else ["cholesky"]
+        fast = [method for method in fast if is_positive and method not in self._ruled_out][:1]
+        if self._has_worked & {"cg", "gmres"}:  # LU would take hours, for a bad trial point
+            return fast
+        return [*fast, "lu"]
 
     def _is_stable(self) -> bool:
         """PETSc's own Cholesky does not pivot, which is safe only while every pivot is positive."""
         pc = self.ksp.getPC()
-        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "petsc":
+        if (
+            "pc_type" in self.options
+            or pc.getType() != "cholesky"
+            or pc.getFactorSolverType() != "petsc"
+        ):
             return True
         negative, zero, _ = pc.getFactorMatrix().getInertia()
         return negative + zero == 0
 
-    def _choose(self, definite: bool) -> None:
-        self._definite = None
+    def _choose(self, method: _Method) -> None:
+        self._method, definite = None, method in _SYMMETRIC
         size, dimension = global_size(self._space), self._space.mesh.topology.dim
-        iterate = definite and size > _MULTIGRID_ABOVE[dimension]
-        default = "gamg" if iterate else "cholesky" if definite else "lu"
-        if iterate and PETSc.Sys.hasExternalPackage("hypre") and self._space.dofmap.bs == 1:
-            default = "hypre"
+        has_hypre = PETSc.Sys.hasExternalPackage("hypre") and self._space.dofmap.bs == 1
+        default = method if method in ("cholesky", "lu") else "hypre" if has_hypre else "gamg"
         kind = self.options.given.get("pc_type", default)
         if kind == "cholesky" and not definite and not self.matrix.isTranspose(None, 1e-12):
             raise InputError("petsc_options ask for Cholesky, but the matrix is not symmetric.")
@@ -140,7 +158,7 @@ class LinearSolver:
             self.ksp.setFromOptions()
         except PETSc.Error as error:
             raise InputError(f"PETSc refuses the options {self.options.given}: {error}") from error
-        self._definite = definite
+        self._method = method
 
     def _configure_direct(self, pc: PETSc.PC, prefer_own: bool) -> None:
         self.ksp.setType("preonly")
@@ -180,11 +198,12 @@ class LinearSolver:
             if self._rhs.norm() <= 1e-13 * self.matrix.norm(PETSc.NormType.FROBENIUS):
                 raise SolveError(_SINGULAR)
             return
-        self.solve(self._probe.array_r)
+        self._attempt(self._probe.array_r)
         size = self._solution.norm()
         self.matrix.mult(self._solution, self._work)
-        self.solve(self._probe.array_r - self._work.array_r)
+        self._attempt(self._probe.array_r - self._work.array_r)
         if not self._solution.norm() < 1e-3 * size:
+            self._method = None
             inexact = " Or petsc_options chose an inexact solver." if self.options.given else ""
             raise SolveError(_SINGULAR + inexact)
 

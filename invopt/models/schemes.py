@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, Literal
 
-from invopt.algebra.graph import Motion, time_derivative
+from invopt.algebra import symbolic
+from invopt.algebra.graph import DerivedField, Motion, time_derivative
 from invopt.algebra.nodal import Assignment, with_shape
 from invopt.errors import InputError
 from invopt.models.conditions import Dirichlet, PointLoads
@@ -157,6 +158,12 @@ class Dynamic(Model):
         super().__init__(
             mesh, F, (u, v, a), bcs, loads, petsc_options, *clock, shape, tangent, tangent_step
         )
+        read = [symbol for bc in self.bcs for symbol in symbolic.inputs(bc.value)]
+        if not beta and any(isinstance(s, DerivedField) and s.rate() is not None for s in read):
+            raise InputError(
+                "With beta=0 a support follows the second derivative of its value, which a "
+                "tabulated motion does not have. Use beta > 0, or a formula in t."
+            )
         self.beta, self.gamma = float(beta), float(gamma)
         self.initial = _start(u, initial, "initial")
         self.initial_velocity = _start(u, initial_velocity, "initial_velocity")

@@ -83,7 +83,7 @@ class PointMisfit(Term):
         site_of_point[located.owned] = np.arange(len(located.owned))
         rows = np.flatnonzero(site_of_point[point_of_row] >= 0)
         matrix = self._matrix(in_time[rows], rows, site_of_point[point_of_row[rows]], located)
-        graph.watch(lambda: _changeable(data))
+        _watch(graph, data)
 
         def own_data() -> tuple[np.ndarray, Any]:
             return data.values[rows].ravel(), 1.0 if data.sigma is None else data.sigma[
@@ -159,7 +159,7 @@ class IntegralMisfit(Term):
     def observer(self, graph: Graph) -> Observer:
         data = self.measurements
         in_time = interpolation_in_time(graph.times, data.times, len(data), data.describe_row)
-        graph.watch(lambda: _changeable(data))
+        _watch(graph, data)
         loss = Squares(lambda: (data.values, 1.0 if data.sigma is None else data.sigma), self.huber)
 
         def compare(samples: Samples) -> Comparison:
@@ -236,8 +236,12 @@ class FieldMisfit(Term):
         return array
 
 
-def _changeable(data: Measurements) -> list[np.ndarray]:
-    return [data.values] if data.sigma is None else [data.values, data.sigma]
+def _watch(graph: Graph, data: Measurements) -> None:
+    """New values and sigma are taken up. Where and when they were measured is settled now."""
+    graph.watch(lambda: [data.values] if data.sigma is None else [data.values, data.sigma])
+    for array in (data.points, data.times, data.weights):
+        if array is not None:
+            array.flags.writeable = False
 
 
 def _distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

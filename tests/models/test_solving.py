@@ -112,8 +112,42 @@ def test_large_models_turn_to_multigrid(monkeypatch):
     direct, iterative = problem().hessian(), problem()
     monkeypatch.setitem(solver._MULTIGRID_ABOVE, 3, 100)
     assert_close(iterative.hessian(), direct)
-    stepper = iterative.reduced.stepper
-    assert stepper.jacobian(stepper.rules[0]).solver.ksp.getPC().getType() == "gamg"
+    assert method_of(iterative) == ("cg", "gamg")
+
+
+def method_of(problem):
+    stepper = problem.reduced.stepper
+    ksp = stepper.system(stepper.rules[0])[0].solver.ksp
+    return ksp.getType(), ksp.getPC().getType()
+
+
+def test_large_unsymmetric_and_indefinite_models_find_a_solver(monkeypatch):
+    def problems():
+        drifting, resonant = Plate(12), Plate(12)
+        nonlinear = drifting.problem(drifting.k * (1 + drifting.u**2))
+        return nonlinear, resonant.problem(source=1 + 60 * resonant.u)
+
+    expected = [problem.hessian() for problem in problems()]
+    monkeypatch.setitem(solver._MULTIGRID_ABOVE, 2, 100)
+    nonlinear, resonant = problems()
+    assert_close(nonlinear.hessian(), expected[0])
+    assert method_of(nonlinear) == ("gmres", "gamg")
+    assert_close(resonant.hessian(), expected[1])
+    assert method_of(resonant)[0] != "cg"
+
+
+@pytest.mark.parametrize(("limit", "method"), [(100, "gamg"), (np.inf, "cholesky")])
+def test_one_bad_trial_point_does_not_cost_the_fast_solver(monkeypatch, limit, method):
+    monkeypatch.setitem(solver._MULTIGRID_ABOVE, 2, limit)
+    plate = Plate(12)
+    problem = plate.problem()
+    expected = problem.value()
+    plate.k.value = -1.0
+    with contextlib.suppress(invopt.SolveError):
+        problem.value()
+    plate.k.value = 2.0
+    assert problem.value() == pytest.approx(expected, rel=1e-10)
+    assert method_of(problem)[1] == method
 
 
 def test_one_factorisation_serves_every_derivative_at_a_point():

@@ -91,3 +91,5 @@ def test_a_tabulated_support_motion_starts_with_its_slope():
     model.solve()
     np.testing.assert_allclose(plate.u.x.array, 4)
     np.testing.assert_allclose(a.x.array, 0, atol=1e-12)
+    with pytest.raises(invopt.InputError, match="tabulated motion"):
+        invopt.Dynamic(F, plate.u, v, a, times=[0, 1], t=t, beta=0, bcs=bcs)
