@@ -84,9 +84,10 @@ class LinearSolver:
                 raise SolveError("The model's residual or its derivative is not finite.")
             method = self._give_up()
             if method not in self._ruled_out or "pc_type" in self.options:
+                name = reason_name(PETSc.KSP.ConvergedReason, reason)
                 raise SolveError(
-                    f"The linear solver stopped with {reason_name(PETSc.KSP.ConvergedReason, reason)}"
-                    ". The model may be singular; if not, try petsc_options={'pc_type': 'lu'}."
+                    f"The linear solver stopped with {name}. The model may be singular; if not, "
+                    "try petsc_options={'pc_type': 'lu'}."
                 )
             self.factorise()
         assert self._method is not None
