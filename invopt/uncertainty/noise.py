@@ -69,6 +69,21 @@ class Rows:
     def is_exact(self) -> bool:
         return bool(np.linalg.norm(self.residuals) <= _EXACT * np.linalg.norm(self.simulated))
 
+    @property
+    def persistence(self) -> float:
+        """The correlation of each residual with the next in time, or zero if chance explains it."""
+        times, points = self.comparison.times, self.comparison.points
+        is_negligible = self.has_sigma and np.mean(self.residuals**2) < 0.01
+        if times is None or self.is_exact or is_negligible:
+            return 0.0
+        places = np.zeros((len(times), 1)) if points is None else points
+        order = np.lexsort([times, *places.T])
+        residuals = np.clip(self.residuals, -self.huber, self.huber).reshape(len(times), -1)[order]
+        follows = np.all(np.diff(places[order], axis=0) == 0, axis=1)
+        products = (residuals[1:] * residuals[:-1])[follows]
+        found = float(products.sum() / np.sum(residuals**2))
+        return found if found > 0.3 and found**2 * products.size > 16 else 0.0
+
     def _over_sigma(self, values: np.ndarray) -> np.ndarray:
         sigma = self.comparison.sigma
         return np.ravel(values if sigma is None else values / sigma)
@@ -165,6 +180,13 @@ class Noise:
             + (", while chi-square counts them in full." if part.has_sigma else ".")
             for part in rows
             if part.outliers
+        ]
+        self.notes += [
+            f"Successive residuals of {part.name} have a correlation of {found:.3f}, unlike "
+            "independent noise. If that is an error of the model, the error bars are too small, "
+            f"perhaps by a factor of {((1 + found) / (1 - found)) ** 0.5:.1f}."
+            for part in rows
+            if (found := part.persistence)
         ]
 
     @property

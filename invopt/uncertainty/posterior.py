@@ -99,8 +99,8 @@ class Laplace:
         if not exact and prior.size:
             self.notes.append(
                 f"The prior's part of the fields' variances is estimated from {_PRIOR_SAMPLES} "
-                f"samples, which leaves up to {100 / (2 * _PRIOR_SAMPLES) ** 0.5:.0f} % of scatter "
-                "in a standard deviation. exact=True removes that."
+                f"samples, so a standard deviation is typically {(2 * _PRIOR_SAMPLES) ** -0.5:.0%} "
+                "off. exact=True removes that."
             )
         self._add_caveats(problem)
 

@@ -53,7 +53,9 @@ class Prior:
                     others.append(unit)
                     levels.append(0.0)
                 continue
-            in_logs = weights * [_takes_logarithm(term, parameter) for term in reduced.terms]
+            # Of several experiments, a rank may know the forms of only some.
+            marks = np.array([_takes_logarithm(term, name) for term in reduced.terms], dtype=int)
+            in_logs = weights * (total(design.comm, marks) > 0)
             values, shift = design.read()[part], None
             if in_logs.any():
                 # This turns the Hessian in k into that in ln(k), where the prior is Gaussian.
@@ -291,14 +293,14 @@ def _rows_at_once(comm: MPI.Comm, local_size: int) -> int:
     return max(_ENTRIES_AT_ONCE // max(comm.allreduce(local_size, op=MPI.MAX), 1), 16)
 
 
-def _takes_logarithm(term: Any, field: Parameter) -> bool:
+def _takes_logarithm(term: Any, name: str) -> bool:
     form = getattr(term, "form", None)
     logarithms = () if form is None else extract_type(form, ufl.classes.Ln)
-    return any(_is_multiple(node.ufl_operands[0], field) for node in logarithms)
+    return any(_is_multiple(node.ufl_operands[0], name) for node in logarithms)
 
 
-def _is_multiple(expression: Any, field: Parameter) -> bool:
+def _is_multiple(expression: Any, name: str) -> bool:
     """Whether a logarithm's argument is the field times something else, unlike 1 + k^2."""
     if isinstance(expression, ufl.classes.Product | ufl.classes.Division | ufl.classes.Indexed):
-        return any(_is_multiple(operand, field) for operand in expression.ufl_operands)
-    return expression is field
+        return any(_is_multiple(operand, name) for operand in expression.ufl_operands)
+    return isinstance(expression, Parameter) and expression.name == name

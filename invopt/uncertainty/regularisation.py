@@ -11,7 +11,6 @@ from invopt.algebra import symbolic
 from invopt.algebra.compiler import compiled
 from invopt.errors import InputError, NotConvergedError
 from invopt.objectives.misfits import FieldMisfit
-from invopt.objectives.terms import Term
 from invopt.optimize.result import Result
 from invopt.uncertainty.noise import Fit, Rows, Terms
 from invopt.uncertainty.standard_errors import add_standard_errors, check_wish
@@ -19,6 +18,7 @@ from invopt.uncertainty.standard_errors import add_standard_errors, check_wish
 import numpy as np
 import ufl
 from dolfinx.fem import petsc
+from mpi4py import MPI
 
 METHODS = ("discrepancy", "l-curve")
 _MOST_DECADES = 24
@@ -26,8 +26,6 @@ _MEDIAN_OF_NORMAL = 0.6744897501960817  # of its absolute value
 
 
 class Solvable(Fit, Protocol):
-    objective: Term
-
     @property
     def solve(self) -> Callable[..., Result]: ...
 
@@ -110,8 +108,9 @@ def choose_regularisation(
         problem.weights = given
         design.write(start)
         raise
-    pairs = zip(problem.weights.tolist(), problem.reduced.terms, strict=True)
-    problem.objective = sum(weight * term for weight, term in pairs if weight)  # type: ignore[assignment]
+    if hasattr(problem, "objective"):  # Experiments has only the weights
+        pairs = zip(problem.weights.tolist(), problem.reduced.terms, strict=True)
+        problem.objective = sum(weight * term for weight, term in pairs if weight)
     add_standard_errors(problem, chosen.result, wanted)
     points, first = path.sorted(), float(path.regularisers[path.regularisers != 0][0])
     curve = {
@@ -248,8 +247,10 @@ def _excess(path: _Path, noise: float | None) -> Callable[[_Point], float]:
         raise InputError("All measurements have a sigma, so leave `noise` out.")
     expected, variance = np.zeros(len(weights)), (noise or 1.0) ** 2
     for index, term in enumerate(path.problem.reduced.terms):
-        if weights[index] and isinstance(term, FieldMisfit):
+        if weights[index] and isinstance(term, FieldMisfit) and hasattr(term, "space"):
             expected[index] = variance * _trace_of_mass(term) / 2
+    # Of several experiments, a rank may know the spaces of only some.
+    path.problem.reduced.design.comm.Allreduce(MPI.IN_PLACE, expected, op=MPI.MAX)
     for rows in terms.rows:
         expected[rows.index] = rows.count * (1.0 if rows.has_sigma else variance) / 2
 

@@ -119,6 +119,7 @@ class _Analysis:
         self.free = ~(self.on_lower | self.on_upper)
         self._forget_round_off()
         data = np.sum(list(self.hessians.values()), axis=0)
+        self._free_the_interchangeable(data + self.prior, normals)
         self.from_data = Inverse(data, self.free, normals)
         self.inverse = Inverse(data + self.prior, self.free, normals)
 
@@ -176,6 +177,16 @@ class _Analysis:
             unit = self.design.from_dense(1.0 * (np.arange(len(seen)) == entry))
             seen[entry] = is_seen(self.terms, unit, self.values[entry], slopes[entry])
         self.hessians = {i: part * np.outer(seen, seen) for i, part in self.hessians.items()}
+
+    def _free_the_interchangeable(self, hessian: np.ndarray, normals: np.ndarray) -> None:
+        """Where only q/k is seen, a q that happens to lie on a bound does not determine k."""
+        held = np.flatnonzero(~self.free & (self.lower < self.upper) & (hessian.diagonal() > 0))
+        rank = len(Inverse(hessian, self.free, normals).root) if held.size else 0
+        for entry in held:
+            self.free[entry] = True
+            self.free[entry] = len(Inverse(hessian, self.free, normals).root) == rank
+        self.on_lower &= ~self.free
+        self.on_upper &= ~self.free
 
     def _covariance(self, noise: Noise) -> np.ndarray:
         # Only the excess over a common factor goes through the product, which loses digits.

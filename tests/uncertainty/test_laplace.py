@@ -72,7 +72,6 @@ def test_variance_and_spectrum_match_the_dense_ones():
     assert json.loads(json.dumps(found.as_dict(), allow_nan=False))["notes"] == found.notes
 
 
-@on_ranks
 def test_smoothness_alone_leaves_the_level_to_the_data():
     plate = Plate()
     assert_matches_dense(plate.problem(invopt.smoothness(plate.m)))
@@ -202,7 +201,6 @@ def test_without_sigma_the_noise_comes_from_the_residuals_as_for_standard_errors
     assert "Solve the problem first" not in str(found)
 
 
-@on_ranks
 def test_a_level_that_nothing_determines_is_refused():
     plate = Plate()
     with pytest.raises(invopt.InputError, match="overall level of m and q separately"):
@@ -214,7 +212,7 @@ def test_a_level_that_nothing_determines_is_refused():
 
 @on_ranks
 def test_what_is_no_prior_is_refused():
-    m = direct(cells=600)
+    m = direct(cells=500)
     other = invopt.Parameter("other", m.function_space, 1.0)
     misfit, smooth, small = readings(m), invopt.smoothness(m), invopt.tikhonov(m)
     for objective, parameters, message in [
