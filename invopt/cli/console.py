@@ -11,6 +11,7 @@ from typing import Any, TextIO
 from mpi4py import MPI
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_noticed: dict[str, None] = {}
 
 
 def is_speaker() -> bool:
@@ -24,9 +25,17 @@ def say(text: object = "") -> None:
 
 
 def notice(text: object) -> None:
-    """Print a remark to the standard error."""
-    if is_speaker():
+    """Print a remark to the standard error, once in a command."""
+    if is_speaker() and str(text) not in _noticed:
         write(f"Note: {text}", sys.stderr)
+    _noticed[str(text)] = None
+
+
+def gather_notices() -> None:
+    """Show the remarks that only other ranks have made, as groups of ranks do. Collective."""
+    for texts in MPI.COMM_WORLD.gather(list(_noticed)) or ():
+        for text in texts:
+            notice(text)
 
 
 def write(text: object, stream: TextIO) -> None:
@@ -59,14 +68,12 @@ def aligned(rows: Sequence[Sequence[object]]) -> str:
 @contextmanager
 def showing_notices() -> Iterator[None]:
     """Show each UserWarning once, as a note. They are raised on every rank alike."""
-    shown: set[str] = set()
+    _noticed.clear()
 
     def show(message: Any, category: type[Warning], file: str, line: int, *_: Any) -> None:
         if category is not UserWarning:
             message = f"{file}, line {line}: {category.__name__}: {message}"
-        if str(message) not in shown:
-            shown.add(str(message))
-            notice(message)
+        notice(message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -32,11 +32,13 @@ def guarded(work: Callable[[], int]) -> int:
     """Do the work on every rank. If some fail while others wait for them, abort the job."""
     # What is said here cannot be mistaken for a collective call in which other ranks are stuck.
     comm = MPI.COMM_WORLD.Dup()
-    message = None
+    message, failure = None, None
     try:
         code = work()
     except BaseException as error:
-        code, message = explain(error)
+        # Freeing what its frames hold, such as a parallel solver, would wait for the other ranks.
+        failure = error
+        code, message = explain(failure)
     everyone = comm.Ibarrier()
     if message is not None and not _completes(everyone, _PATIENCE):
         _abort(comm, everyone, code, message)
@@ -64,6 +66,8 @@ def explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, MemoryError):
         return FAILED, "Error: Out of memory. Use more ranks, a coarser mesh or a lower --memory."
     what = "".join(traceback.format_exception_only(error)).rstrip()
+    if own and own[-1] is not frames[-1]:
+        what += f"\n(raised in {frames[-1].filename}, line {frames[-1].lineno})"
     if own or isinstance(error, SyntaxError):
         return BAD_INPUT, "\n".join(filter(None, ["Error in the script:", place, what]))
     trace = "".join(traceback.format_exception(error))

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from invopt.cli.console import notice
+from invopt.cli.console import gather_notices, notice
 from invopt.cli.values import converted
 from invopt.derivatives.checkpoints import in_bytes
 from invopt.errors import InputError
@@ -53,9 +53,11 @@ def load_problem(arguments: argparse.Namespace) -> Problem:
             f"build() in {arguments.script} must return an invopt.Problem, but returned "
             f"{'nothing' if problem is None else f'a {type(problem).__name__}'}."
         )
-    tables = [getattr(term, "measurements", None) for term in problem.reduced.terms]
-    for text in dict.fromkeys(" ".join(data.notices) for data in tables if data and data.notices):
-        notice(text)
+    for data in (getattr(term, "measurements", None) for term in problem.reduced.terms):
+        if data is not None and data.notices:
+            file = data.describe_row(0).rpartition(", ")[0]
+            notice(f"{file}: {' '.join(data.notices)}")
+    gather_notices()
     if memory or solver_options:
         problem.reduced.configure(memory=memory, petsc_options=solver_options)
     if arguments.start and (lacking := start_from(result_folder(arguments.start), problem)):

@@ -154,9 +154,12 @@ def test_a_terminal_gets_colour_and_a_name_stays_text(run, rod, monkeypatch):
 
 
 @pytest.mark.ranks(2)
-def test_a_warning_of_every_rank_is_shown_once(run, rod, script):
+def test_a_warning_of_any_rank_is_shown_once(run, rod, script):
     warning = "import warnings\nfor _ in 'ab': warnings.warn('odd mesh')\n"
-    assert run("forward", script(warning + rod.read_text())).err == "Note: odd mesh\n"
+    warning += "from mpi4py.MPI import COMM_WORLD as W\n"
+    warning += "if W.rank == W.size - 1: warnings.warn('last')\n"
+    done = run("forward", script(warning + rod.read_text()))
+    assert done.err == "Note: odd mesh\nNote: last\n"
 
 
 @pytest.mark.ranks(2)

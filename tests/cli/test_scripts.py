@@ -151,3 +151,22 @@ def test_a_failure_on_one_rank_ends_those_that_wait(invopt_command, script):
     assert done.stderr.count("RuntimeError: trouble") == 1
     assert "line 5" in done.stderr
     assert "not on all ranks" in done.stderr
+
+
+def test_a_failure_on_one_rank_in_the_middle_of_a_solve_ends_all(invopt_command, rod, script):
+    failing = """
+class Failing(invopt.LinearMap):
+    def apply(self, values):
+        if MPI.COMM_WORLD.rank == 1 and values[0] > 2.5:
+            raise KeyError("trouble")
+        return values
+
+    def transpose(self, weights):
+        return weights
+"""
+    text = rod.read_text().replace("- q * v", "- invopt.MappedField(where, q, Failing()) * v")
+    done = invopt_command(
+        "solve", script(text + failing), "--set", "field=true", ranks=2, timeout=120
+    )
+    assert done.returncode == 2
+    assert done.stderr.count("KeyError: 'trouble'") == 1

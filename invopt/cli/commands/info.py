@@ -1,6 +1,7 @@
 """Show what invopt sees in a mesh or a table."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 from invopt.cli.console import say
@@ -21,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     path = arguments.file
     if on_root(MPI.COMM_WORLD, lambda: _is_mesh(path)):
-        say(read_mesh(path).describe())
+        with warnings.catch_warnings(action="ignore"):  # the description lists the notices
+            say(read_mesh(path).describe())
     else:
         say(read_table(path, sheet=arguments.sheet).describe())
     return 0

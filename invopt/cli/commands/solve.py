@@ -116,7 +116,8 @@ def _check_folder(arguments: argparse.Namespace) -> bool:
         raise InputError("--resume needs the run's --out DIR, and excludes --overwrite.")
     resumes = arguments.resume and on_root(MPI.COMM_WORLD, (arguments.out / INDEX).exists)
     # A run that was killed before its first iterate leaves a folder without an index.
-    check_out(arguments, () if resumes else ["result.json"] if arguments.resume else RESULT_NAMES)
+    taken = [name for name in RESULT_NAMES if not (arguments.resume and name == INDEX.parts[0])]
+    check_out(arguments, () if resumes else taken)
     if arguments.resume and not resumes:
         notice(f"{arguments.out} holds no checkpoint, so this run begins at the start.")
     return resumes

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 type Columns = Mapping[str, np.ndarray]
 
-MOST_HISTORIES = 9
+MOST_HISTORIES = 8
 _MANY = 1000  # more marks than this become an image, which keeps the page small
 
 
@@ -27,7 +27,7 @@ def convergence(history: Sequence[Iteration]) -> Figure:
     figure, axes = panels(len(series), max(len(series), 2), 2.8)
     for ax, (title, values) in zip(axes, series.items(), strict=True):
         positive = values[values > 0]
-        if not (values < 0).any() and positive.size and positive.max() > 30 * positive.min():
+        if not (values < 0).any() and positive.size and positive.max() > 10 * positive.min():
             logarithmic(ax.yaxis)
             values = np.where(values > 0, values, np.nan)
         ax.plot([r.iteration for r in history], values, "o-" if len(values) < 60 else "-", c=BLUE)
@@ -65,7 +65,7 @@ def fit(entry: Mapping[str, Any], columns: Columns) -> tuple[Figure, str]:
 
 def _histories(columns: Columns, along: str, label: str, quantity: str) -> tuple[Figure, str]:
     """A panel for each sensor. Of many sensors, those that fit worst."""
-    keys = [name for name in ("x", "y", "z", "component") if name in columns]
+    keys = [key for key in ("x", "y", "z", "component") if np.ptp(columns.get(key, 0)) > 0]
     places = np.column_stack([np.zeros(len(columns[along])), *(columns[key] for key in keys)])
     sensors, sensor_of = np.unique(places, axis=0, return_inverse=True)
     errors = np.bincount(sensor_of, columns["residual"] ** 2) / np.bincount(sensor_of)
@@ -80,9 +80,9 @@ def _histories(columns: Columns, along: str, label: str, quantity: str) -> tuple
         ax.set_xlabel(label)
         if len(sensors) > 1:
             pairs = zip(keys, sensors[sensor, 1:], strict=True)
-            ax.set_title(", ".join(f"{key} {value:.4g}" for key, value in pairs))
+            ax.set_title(", ".join(f"{key} = {value:.4g}" for key, value in pairs))
     figure.supylabel(quantity, fontsize=10)
-    axes[0].legend()
+    figure.legend(handles=list(axes[0].lines), loc="outside upper center", ncols=2)
     _residuals(axes[-1], columns, along, label)
     hidden = len(sensors) > len(shown)
     return figure, f"The {len(shown)} of {len(sensors)} histories that fit worst." * hidden

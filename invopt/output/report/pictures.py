@@ -48,7 +48,8 @@ def field(name: str, function: fem.Function, sensors: np.ndarray | None = None) 
             c="white",
             mec="black",
             mew=0.4,
-            ms=3,
+            ms=6 if len(sensors) < 30 else 3,
+            clip_on=False,
             scalex=False,
             scaley=False,
         )
