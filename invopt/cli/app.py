@@ -10,7 +10,7 @@ from contextlib import redirect_stdout
 from importlib import import_module
 from typing import NoReturn
 
-from invopt.cli import commands
+from invopt.cli import commands, signals
 from invopt.cli.console import is_speaker, showing_notices
 from invopt.cli.display import showing_progress
 from invopt.cli.failures import guarded
@@ -22,6 +22,7 @@ _PETSC_OPTION = re.compile(r"-[a-z][a-z0-9]*_\w+")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command on every rank, and give its exit code."""
+    signals.reclaim()
     return guarded(lambda: _run(sys.argv[1:] if argv is None else list(map(str, argv))))
 
 

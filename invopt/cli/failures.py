@@ -6,11 +6,14 @@ import sys
 import sysconfig
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from types import CodeType
 
 from invopt.cli.console import write
-from invopt.errors import InvoptError, NotConvergedError
+from invopt.errors import InvoptError, NotConvergedError, SolveError
 
 from mpi4py import MPI
 
@@ -34,7 +37,8 @@ def guarded(work: Callable[[], int]) -> int:
     comm = MPI.COMM_WORLD.Dup()
     message, failure = None, None
     try:
-        code = work()
+        with _catching_callbacks(comm):
+            code = work()
     except BaseException as error:
         # Freeing what its frames hold, such as a parallel solver, would wait for the other ranks.
         failure = error
@@ -50,6 +54,45 @@ def guarded(work: Callable[[], int]) -> int:
             write(message if len(failed) == comm.size else _from(failed[0], message), sys.stderr)
     comm.Free()
     return code if failed else max(code for code, _ in outcomes)
+
+
+@contextmanager
+def _catching_callbacks(comm: MPI.Comm) -> Iterator[None]:
+    """Abort as soon as user's code that invopt has called fails on only some ranks.
+
+    On its way up, the exception would pass blocks that tidy up collectively, and never come out.
+    """
+    monitoring = sys.monitoring
+    tool = next((number for number in (4, 3) if monitoring.get_tool(number) is None), None)
+    if comm.size == 1 or tool is None:
+        yield
+        return
+    meeting = comm.Dup()
+
+    def leaving(code: CodeType, _: int, error: BaseException) -> None:
+        if not isinstance(error, Exception) or isinstance(error, SolveError | StopIteration):
+            return
+        caller = sys._getframe(1).f_back
+        is_callback = (
+            caller is not None
+            and caller.f_globals.get("__name__", "").startswith("invopt.")
+            and not caller.f_globals["__name__"].startswith("invopt.cli.")
+            and not code.co_name.startswith("__")
+            and _is_users(code.co_filename)
+        )
+        if is_callback and not _completes(everyone := meeting.Ibarrier(), _PATIENCE):
+            _abort(comm, everyone, *explain(error))
+
+    monitoring.use_tool_id(tool, "invopt")
+    monitoring.register_callback(tool, monitoring.events.PY_UNWIND, leaving)
+    monitoring.set_events(tool, monitoring.events.PY_UNWIND)
+    try:
+        yield
+    finally:
+        monitoring.set_events(tool, monitoring.events.NO_EVENTS)
+        monitoring.register_callback(tool, monitoring.events.PY_UNWIND, None)
+        monitoring.free_tool_id(tool)
+    meeting.Free()
 
 
 def explain(error: BaseException) -> tuple[int, str]:
@@ -74,6 +117,7 @@ def explain(error: BaseException) -> tuple[int, str]:
     return FAULT, f"{trace}invopt did not expect this error. Please report it, with these lines."
 
 
+@cache
 def _is_users(filename: str) -> bool:
     path = Path(filename).resolve()
     is_library = any(map(path.is_relative_to, [_PACKAGE, *_LIBRARIES]))

@@ -13,6 +13,20 @@ from mpi4py import MPI
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
+def reclaim() -> None:
+    """Take back the signals that PETSc reports as crashes: SIGTERM, a hang-up, a closed pipe."""
+    for name in ("SIGTERM", "SIGHUP", "SIGPIPE") if _in_charge() else ():
+        # Python does not know of PETSc's handler, and still names the one from before it.
+        if (number := getattr(signal, name, None)) and (
+            usual := signal.getsignal(number)
+        ) is not None:
+            signal.signal(number, usual)
+
+
+def _in_charge() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
 @contextmanager
 def deferred(comm: MPI.Comm, message: str) -> Iterator[Callable[[], None]]:
     """Give a collective function that raises once any rank has had a signal.
@@ -31,8 +45,7 @@ def deferred(comm: MPI.Comm, message: str) -> Iterator[Callable[[], None]]:
         if number := comm.allreduce(received, op=MPI.MAX):
             raise Interrupted(number, message)
 
-    in_charge = threading.current_thread() is threading.main_thread()
-    usual = {number: signal.signal(number, note) for number in _SIGNALS if in_charge}
+    usual = {number: signal.signal(number, note) for number in _SIGNALS if _in_charge()}
     try:
         yield check
     finally:

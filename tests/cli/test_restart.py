@@ -93,3 +93,10 @@ def test_a_fitted_field_starts_a_run_on_a_finer_mesh(run, rod, folder):
     assert objectives[1] == pytest.approx(objectives[0], rel=1e-9)
     assert "is a field" in run("forward", rod, "--start", coarse).err
     assert "has no p" in run("forward", rod, "--set", "name=p", "--start", coarse).err
+
+
+def test_a_closed_pipe_does_not_lose_the_run(invopt_process, rod, folder):
+    process = invopt_process("solve", rod, "--out", folder / "out")
+    process.stdout.close()
+    assert (process.stderr.read(), process.wait()) == ("", 0)
+    assert invopt.load_result(folder / "out").converged

@@ -157,7 +157,7 @@ def test_a_failure_on_one_rank_in_the_middle_of_a_solve_ends_all(invopt_command,
     failing = """
 class Failing(invopt.LinearMap):
     def apply(self, values):
-        if MPI.COMM_WORLD.rank == 1 and values[0] > 2.5:
+        if MPI.COMM_WORLD.rank == 1 and values.max() > 3:
             raise KeyError("trouble")
         return values
 
@@ -170,3 +170,4 @@ class Failing(invopt.LinearMap):
     )
     assert done.returncode == 2
     assert done.stderr.count("KeyError: 'trouble'") == 1
+    assert 'raise KeyError("trouble")' in done.stderr
