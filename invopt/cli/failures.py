@@ -99,7 +99,8 @@ def explain(error: BaseException) -> tuple[int, str]:
     """The exit code and the message for an exception."""
     if isinstance(error, KeyboardInterrupt):
         stop = error if isinstance(error, Interrupted) else Interrupted(signal.SIGINT)
-        return 128 + stop.number, f"Stopped by {signal.Signals(stop.number).name}. {stop.message}"
+        name = signal.Signals(stop.number).name
+        return 128 + stop.number, f"Stopped by {name}. {stop.message}".rstrip()
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if _is_users(frame.filename)]
     place = "".join(traceback.format_list(own)).rstrip()
