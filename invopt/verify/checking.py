@@ -200,7 +200,9 @@ def _fault(finding: Finding, kind: str, failed: Sequence[str]) -> str:
     rate, due = (finding.gradient_rate, 2) if kind == "gradient" else (finding.hessian_rate, 3)
     if rate is not None and rate < due - 0.5:
         signs.insert(0, f"the Taylor remainder falls at the rate {rate:.2f} and not {due}")
-    hint = " Look at the transpose of its linear maps." * ("direct" in failed)
+    hint = " Look at its linear maps' transposes and the solver's tolerances." * (
+        "direct" in failed
+    )
     return f"The {kind} of {whose} in '{finding.parameter}' is wrong: {'; '.join(signs)}.{hint}"
 
 

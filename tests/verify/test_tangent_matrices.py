@@ -58,6 +58,16 @@ def test_derivatives_stay_exact_with_a_crude_tangent(rod):
     assert crude.counts["factorisations"] > exact.counts["factorisations"]
 
 
+def test_a_linear_model_iterates_away_the_error_of_its_tangent():
+    line = invopt.interval(1, 1)
+    V = fem.functionspace(line.mesh, ("DG", 0))
+    u = fem.Function(V)
+    F = (3 * u - 1) * ufl.TestFunction(V) * line.dx
+    comparison = invopt.compare_tangents(invopt.Steady(F, u), step=1e-12)
+    assert comparison["symbolic"].iterations == 1 < comparison["forward"].iterations
+    assert comparison["forward"].distance > 1e-6 and comparison["forward"].difference < 1e-14
+
+
 def test_slow_convergence_is_not_taken_for_a_solution():
     line = invopt.interval(1, 1)
     V = fem.functionspace(line.mesh, ("DG", 0))
