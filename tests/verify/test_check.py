@@ -11,6 +11,7 @@ from invopt.derivatives.reduced_model import ReducedModel
 import numpy as np
 import pytest
 import ufl
+from basix.ufl import element, mixed_element
 from dolfinx import fem
 
 SCRIPT = """
@@ -276,3 +277,14 @@ def test_the_command_fails_on_a_wrong_transpose(script, folder, capsys, wrong_fr
     (verdict,) = (line for line in capsys.readouterr().out.splitlines() if "FAILED" in line)
     assert "'source'" in verdict and sign in verdict
     assert not out or verdict in (folder / "o" / "check.txt").read_text()
+
+
+@pytest.mark.ranks(2)
+def test_fields_on_mixed_and_vector_spaces_where_a_rank_holds_no_cells():
+    line = invopt.interval(1, 1)
+    linear, pair = element("Lagrange", "interval", 1), element("DG", "interval", 0, shape=(2,))
+    a = invopt.Parameter("a", fem.functionspace(line.mesh, mixed_element([linear, linear])), 0.5)
+    b = invopt.Parameter("b", fem.functionspace(line.mesh, pair), [0.0, -2.0])
+    report = invopt.check(invopt.Problem(None, ufl.exp(ufl.dot(a, b)) * line.dx, [a, b]))
+    assert report.passed and not report.notes
+    assert all(f.gradient_rate == pytest.approx(2, abs=0.1) for f in report.findings)
