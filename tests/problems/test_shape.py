@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from oracles import assert_exact_derivatives
+from shape.hessians import assert_hessians_agree
 
 PROBLEMS = Path(__file__).parents[2] / "problems" / "shape"
 
@@ -18,3 +20,27 @@ def test_hidden_boundary_is_found_from_exact_temperatures():
         x = np.vstack(mesh.comm.allgather(mesh.geometry.x))
     # The deepest bump, and 3/16 of each of its neighbours.
     assert x[abs(x[:, 0] - 0.5) < 0.02, 1].max() == pytest.approx(0.14 - 0.05 * 3 / 16, abs=1e-6)
+
+
+@pytest.fixture(scope="module")
+def flow():
+    return runpy.run_path(PROBLEMS / "least_drag.py")["build"](modes=2)
+
+
+def reshaped(problem, along, across):
+    problem.parameters[0].value, problem.parameters[1].value = along, across
+    return problem
+
+
+@pytest.mark.ranks(2)
+def test_the_cylinder_has_the_drag_of_schaefer_and_turek(flow):
+    assert reshaped(flow, 0.0, 0.0).value() == pytest.approx(5.5795, rel=5e-3)
+
+
+@pytest.mark.ranks(2)
+def test_the_four_hessians_of_the_drag_agree(flow):
+    assert_hessians_agree(reshaped(flow, [0.3, 0.05], [-0.2, 0.1]))
+
+
+def test_the_derivatives_of_the_drag_are_exact(flow):
+    assert_exact_derivatives(reshaped(flow, [0.3, 0.05], [-0.2, 0.1]), step=2e-2)

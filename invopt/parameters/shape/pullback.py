@@ -25,8 +25,10 @@ _OF_REFERENCE_CELL = (
     classes.ReferenceFacetVolume,
     classes.ReferenceNormal,
 )
-_FACET_SIZES = (classes.FacetArea, classes.MinFacetEdgeLength, classes.MaxFacetEdgeLength)
-_CELL_SIZES = (
+_SIZES = (
+    classes.FacetArea,
+    classes.MinFacetEdgeLength,
+    classes.MaxFacetEdgeLength,
     classes.CellVolume,
     classes.CellDiameter,
     classes.Circumradius,
@@ -67,8 +69,6 @@ class Pullback:
         }
         if kind not in factors:
             raise InputError(f"A model with a Shape cannot hold {kind} integrals.")
-        if kind == "interior_facet":
-            integrand = _with_sizes_on_one_side(integrand)
         return integral.reconstruct(self(integrand) * factors[kind])
 
     def _node(self, node: Expr) -> Expr:
@@ -100,7 +100,7 @@ class Pullback:
         if self._domain.is_piecewise_linear_simplex_domain():
             if isinstance(node, classes.CellEdgeVectors | classes.FacetEdgeVectors):
                 return ufl.dot(node, self._stretch.T)
-            if isinstance(node, _FACET_SIZES + _CELL_SIZES):
+            if isinstance(node, _SIZES):
                 return self(symbolic.lowered(apply_geometry_lowering(node, (classes.Jacobian,))))
         what = "a derivative of the geometry" if node.ufl_operands else type(node).__name__
         raise InputError(
@@ -144,18 +144,3 @@ def _picked(vector: Expr, places: Any) -> Expr:
     if isinstance(places, int):
         return vector[places]
     return ufl.as_tensor([_picked(vector, place) for place in places])
-
-
-def _with_sizes_on_one_side(integrand: Expr) -> Expr:
-    """A facet's size may stand bare, but the gradient of w that gives its change may not."""
-    bare: dict[Expr, Expr] = {}
-
-    def sided(node: Expr) -> Expr:
-        if isinstance(node, _FACET_SIZES):
-            bare[node("+")] = node
-            return node("+")
-        if bare and isinstance(node, classes.Restricted):
-            return symbolic.substituted(node.ufl_operands[0], bare)(node.side())
-        return node
-
-    return symbolic.rewritten(integrand, sided)

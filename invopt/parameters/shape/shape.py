@@ -73,7 +73,7 @@ class Shape:
         if basis not in BASES:
             raise InputError(f"The basis of a Shape is one of {list(BASES)}, not {basis!r}.")
         self._nodes = nodes = Nodes(_as_domain(domain))
-        facets = nodes.facets(moving)
+        self.mesh, facets = nodes.mesh, nodes.facets(moving)
         on_moving = nodes.on(facets)
         surface = _surface(nodes, facets, on_moving, fixed, sliding, fixed_points)
         given = _assignment(nodes, displacement, facets, np.flatnonzero(on_moving))
