@@ -125,14 +125,18 @@ def test_a_field_moves_each_node_of_an_interface():
     assert_exact_derivatives(invopt.Problem(model, T * sheet.dx, [height]))
 
 
-def test_a_sensor_at_a_fixed_point_stays_put():
+def stretched_rod(start, fixed_points=None):
     rod = invopt.interval(1.0, 8)
-    a = invopt.Parameter("a", rod.mesh, 0.2)
+    a = invopt.Parameter("a", rod.mesh, start)
     V = fem.functionspace(rod.mesh, ("Lagrange", 1))
     T, v = fem.Function(V), ufl.TestFunction(V)
     bcs = [invopt.Dirichlet(V, T0, rod.boundary(s)) for s, T0 in (("left", 0), ("right", 1))]
-    shape = invopt.Shape(rod, a, moving="right", fixed_points=[0.3])
-    model = invopt.Steady(inner(grad(T), grad(v)) * rod.dx, T, bcs=bcs, shape=shape)
+    shape = invopt.Shape(rod, a, moving="right", fixed_points=fixed_points, radius=3)
+    return a, T, invopt.Steady(inner(grad(T), grad(v)) * rod.dx, T, bcs=bcs, shape=shape)
+
+
+def test_a_sensor_at_a_fixed_point_stays_put():
+    a, T, model = stretched_rod(0.2, fixed_points=[0.3])
     problem = invopt.Problem(model, invopt.PointMisfit(T, invopt.Measurements([[0.3]], [0.0])), [a])
     # The sensor reads 0.3 / (1 + a).
     assert problem.value() == pytest.approx(0.045 / 1.2**2, rel=1e-12)
@@ -156,22 +160,33 @@ def test_a_rejected_point_leaves_nothing_stale(quarter_annulus):
     assert_close(problem.hessian(), fresh.hessian(), 1e-13)
 
 
-def test_the_optimiser_shortens_a_step_that_would_invert_a_cell(quarter_annulus):
-    start = conduction(quarter_annulus(4))
-    (p,), model = start.parameters, start.model
-    p.value = [0.6, 0.0]
-    heat = invopt.IntegralMisfit(model.reaction(model.bcs[0]), [start.value()])
-    p.value = [-0.3, 0.0]
-    problem, rejected = invopt.Problem(model, heat, [p]), []
+def test_the_optimiser_shortens_a_step_that_would_invert_a_cell():
+    a, T, model = stretched_rod(0.0)
+    # The slope is 1 / (1 + a), so Newton's first step makes the length negative.
+    slope = invopt.PointMisfit(T.dx(0), invopt.Measurements([[0.1]], [4.0]))
+    problem, rejected = invopt.Problem(model, slope, [a]), []
     refresh = problem.reduced.graph.refresh
 
     def watched():
         try:
             return refresh()
         except invopt.SolveError:
-            rejected.append(p.value)
+            rejected.append(a.value)
             raise
 
     problem.reduced.graph.refresh = watched
-    assert problem.solve().objective < 1e-14
+    assert problem.solve().parameters["a"] == pytest.approx(-0.75, abs=1e-7)
     assert rejected
+
+
+def test_a_model_on_one_cell_feels_the_shape():
+    rod = invopt.interval(1.0, 1)
+    a, V = invopt.Parameter("a", rod.mesh, 0.5), fem.functionspace(rod.mesh, ("DG", 0))
+    T, rate, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    F = (rate - ufl.SpatialCoordinate(rod.mesh)[0]) * v * rod.dx
+    model = invopt.Transient(
+        F, T, rate, times=[0, 1, 2], shape=invopt.Shape(rod, a, moving="right")
+    )
+    problem = invopt.Problem(model, invopt.AtTime(T * rod.dx), [a])
+    assert problem.value() == pytest.approx(1.5**2, rel=1e-13)
+    assert problem.gradient()["a"] == pytest.approx(3.0, rel=1e-13)
