@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from optimize.analytic import Formulas, number, sin, walled
 
-pytestmark = pytest.mark.ranks(2)
 both = pytest.mark.parametrize("method", ["auto", "almm"])
 
 
@@ -48,6 +47,7 @@ def test_units_do_not_matter(method, size, unit):
 
 
 @both
+@pytest.mark.ranks(2)
 def test_problem_71_of_hock_and_schittkowski_and_resuming_it(method):
     problem = Formulas(
         [number(name, start, 1, 5) for name, start in zip("abcd", [1, 5, 5, 1], strict=True)],
@@ -76,6 +76,7 @@ def test_a_constraint_that_is_flat_at_the_start(method):
 
 
 @both
+@pytest.mark.ranks(2)
 def test_failed_solves_shorten_the_step(method):
     problem = Formulas([7, 1], walled(lambda k, b: [1 / k - 2, b - 2], 0.4), lambda k, b: k + b)
     problem.solve((0, 2.2), method=method)

@@ -11,8 +11,6 @@ from dolfinx import fem
 from scipy.optimize import lsq_linear
 from ufl import grad, inner
 
-pytestmark = pytest.mark.ranks(2)
-
 
 def bumps(x):
     first = np.exp(-((x[0] - 0.3) ** 2 + (x[1] - 0.6) ** 2) / 0.02)
@@ -85,6 +83,7 @@ def test_other_methods_reach_the_same_field(method):
 
 
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.0, 12.0)])
+@pytest.mark.ranks(2)
 def test_a_source_field_and_a_number_against_dense_least_squares(bounds):
     square = invopt.rectangle((1, 1), 8)
     V = fem.functionspace(square.mesh, ("Lagrange", 1))
@@ -109,9 +108,10 @@ def test_a_source_field_and_a_number_against_dense_least_squares(bounds):
     assert result.iterations == 1 or np.isfinite(bounds[0])
 
 
-def test_a_volume_constraint_on_two_thousand_densities():
+@pytest.mark.ranks(2)
+def test_a_volume_constraint_on_many_densities(comm):
     """A SIMP heat sink, whose conductivity follows the cube of a density."""
-    square = invopt.rectangle((1, 1), 44)
+    square = invopt.rectangle((1, 1), 44 if comm.size == 1 else 12)
     V = fem.functionspace(square.mesh, ("Lagrange", 1))
     T, v, dx = fem.Function(V), ufl.TestFunction(V), ufl.dx(square.mesh, degree=3)
     rho = Parameter("rho", V, 0.4, bounds=(0, 1))

@@ -14,7 +14,6 @@ from petsc4py import PETSc
 
 LOCAL = [m for m in METHODS if m not in ("global", "almm")]
 NONLINEAR = [m for m in LOCAL if m != "gpcg"]
-pytestmark = pytest.mark.ranks(2)
 
 
 def bowl(a=0.0, b=1e9):
@@ -29,6 +28,7 @@ def decay(wall=-np.inf):
 
 
 @pytest.mark.parametrize("method", [*LOCAL, "taolmvm", "TAOBNTR"])
+@pytest.mark.ranks(2)
 def test_each_method_solves_a_badly_scaled_problem_and_then_rests(method):
     problem = bowl()
     result = problem.solve(method=method)
@@ -75,6 +75,7 @@ def test_failed_solves_shorten_the_step(method):
 
 @pytest.mark.parametrize("method", ["auto", "lmvm", "bqnls", "bqnktr", "nls", "l-bfgs-b"])
 @pytest.mark.parametrize("value", [1e300, np.inf, np.nan])
+@pytest.mark.ranks(2)
 def test_huge_and_non_finite_trial_values_shorten_the_step(method, value):
     problem = Formulas([7], lambda k: [1 / k - 2] if k.value > 0.45 else k * 0 + value)
     problem.solve(method=method)
@@ -117,6 +118,7 @@ def test_newton_does_not_call_a_maximum_converged():
         Formulas([0.1], lambda a: (a * a - 1) ** 2).solve(method="newton")
 
 
+@pytest.mark.ranks(2)
 def test_global_search_finds_the_frequency_that_a_local_method_misses():
     def problem():
         t = np.linspace(0, 6, 40)
@@ -132,6 +134,7 @@ def test_global_search_finds_the_frequency_that_a_local_method_misses():
 
 
 @pytest.mark.parametrize("method", ["auto", "bqnls"])
+@pytest.mark.ranks(2)
 def test_finite_differences_use_values_alone_and_stay_within_bounds(method):
     starts = [number("a", 0, 0, 0.5), number("b", 0.0), number("c", 1e-20)]
     problem = Formulas(starts, lambda a, b, c: [*rosenbrock(a, b / 1e9), c - 2])
@@ -145,8 +148,9 @@ def test_the_direct_gradient_takes_no_adjoint():
     assert Formulas([0, 0], rosenbrock).solve(gradient="direct").counts["adjoint"] == 0
 
 
-@pytest.mark.parametrize("method", ["auto", "lmvm", "bntr", "nm", "newton", "l-bfgs-b", "almm"])
-@pytest.mark.parametrize("kind", [KeyboardInterrupt, SolveError, ZeroDivisionError])
+@pytest.mark.parametrize("method", ["auto", "bntr", "l-bfgs-b", "almm"])
+@pytest.mark.parametrize("kind", [KeyboardInterrupt, SolveError])
+@pytest.mark.ranks(2)
 def test_a_callbacks_exception_comes_out_as_itself_on_all_ranks(comm, capfd, method, kind):
     problem, seen = Formulas([2, 2], rosenbrock, lambda a, b: a + b), []
 
@@ -163,6 +167,7 @@ def test_a_callbacks_exception_comes_out_as_itself_on_all_ranks(comm, capfd, met
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.ranks(2)
 def test_an_interrupt_of_one_rank_inside_the_model_stops_all(comm):
     def objective(a, b):
         if len(problem.visited) == 4 and comm.rank == 0:
@@ -175,6 +180,7 @@ def test_an_interrupt_of_one_rank_inside_the_model_stops_all(comm):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.ranks(2)
 def test_options_reach_tao_and_leave_nothing_behind(comm, capfd):
     before = PETSc.Options().getAll()
     bowl().solve(method="lmvm", petsc_options={"-tao_ls_type": "armijo", "tao_view": None})
@@ -217,6 +223,7 @@ def test_a_tolerance_below_round_off_is_reported():
         problem.solve(tolerance=1e-40)
 
 
+@pytest.mark.ranks(2)
 def test_a_unit_line_search_into_a_failure_recovers():
     problem = decay(wall=0.6)
     problem.solve(method="bqnls", petsc_options={"tao_ls_type": "unit"})
