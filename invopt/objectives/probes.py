@@ -50,8 +50,9 @@ class ProbeMisfit(Term):
         self.expression = PointMisfit(expression, measurements).expression  # checks the shapes
         if not isinstance(width, Real) or not 0 < float(width) < np.inf:
             raise InputError(f"The width of a probe must be a positive number, not {width!r}.")
-        self.measurements, self.width = measurements, float(width)
-        self.measure = ufl.dx if measure is None else measure
+        self.measurements: Measurements = measurements
+        self.width: float = float(width)
+        self.measure: ufl.Measure = ufl.dx if measure is None else measure
         kinds = ("cell", "exterior_facet")
         if not isinstance(self.measure, ufl.Measure) or self.measure.integral_type() not in kinds:
             raise InputError('Probes see a volume or a side, as in measure=domain.ds("top").')

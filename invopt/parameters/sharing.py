@@ -41,7 +41,7 @@ class Sharing:
         self._designs, self._comm = designs, comm
         self._first = _first_holders(designs, order, comm)
         self._everywhere = set.intersection(*comm.allgather(set(designs)))
-        self._meshes: dict[int, Mesh] = {}
+        self._meshes: dict[int | None, Mesh] = {}
         self._taken_from: dict[str, str] = {}
         self.design = Design([self._joint(name) for name in self._first], comm)
         joint = {parameter.name: parameter for parameter in self.design.parameters}
