@@ -190,3 +190,14 @@ def test_a_picture_spans_the_values_of_its_field(make, family):
         as_uri(figure)
     (drawn,) = [*figure.axes[0].collections, *figure.axes[0].images]
     assert drawn.get_clim() == pytest.approx((2, 3), abs=0.03)
+
+
+def test_a_long_array_is_drawn_and_not_listed(folder):
+    copy = shutil.copytree(FORMAT_1, folder / "copy")
+    record = json.loads((copy / "result.json").read_text())
+    for key, entry in {"parameters": [*range(20)], "start": 1, "bounds": [0, None]}.items():
+        record[key]["long"] = entry
+    files.write_json(copy / "result.json", record)
+    text = Page(write_report(copy)).text
+    assert "20 numbers, 1 at a bound" in text
+    assert "long[0]" not in text

@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
             choice = choose_regularisation(
                 problem, arguments.regularisation, noise=arguments.noise, solve_options=options
             )
-            say(f"\n{choice}")
+            say(f"\n{choice}\n\nWhat follows is the one solve at the chosen weight.")
             result, extra["regularisation"] = choice.result, choice.as_dict()
         else:
             result = _outcome(problem, options)

@@ -139,6 +139,20 @@ def _residual_map(ax: Any, columns: Columns, axes: list[str]) -> None:
     ax.figure.colorbar(marks)
 
 
+def entries(name: str, values: np.ndarray, errors: np.ndarray, start: np.ndarray) -> Figure:
+    """An array of numbers that is too long for a table. An error that is not known is NaN."""
+    figure, (ax,) = panels(1, 1, 2.4)
+    index, many = np.arange(values.size), values.size > _MANY
+    ax.plot(index, start.ravel(), "_", c=GREY, ms=9, label="start", rasterized=many)
+    ax.errorbar(
+        index, values.ravel(), errors.ravel(), fmt="o", c=BLUE, label="value", rasterized=many
+    )
+    ax.set(title=name, xlabel="entry")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    figure.legend(loc="outside right upper")
+    return figure
+
+
 def regularisation(entry: Mapping[str, Any]) -> Figure:
     """The L-curve, and the misfit against the weight, with the chosen point marked."""
     curve = {name: np.array(values, dtype=float) for name, values in entry["curve"].items()}

@@ -49,8 +49,13 @@ def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
 def logarithmic(axis: Any) -> None:
     """Labels as plain text, since Matplotlib's own are formulae."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
-    axis.set_major_formatter(lambda value, _: "10" + f"{np.log10(value):.0f}".translate(_RAISED))
+    axis.set_major_formatter(_power)
     axis.set_minor_formatter(LogFormatter())
+
+
+def _power(value: float, _: int) -> str:
+    exponent = round(np.log10(value))
+    return f"{value:g}" if -1 <= exponent <= 2 else "10" + str(exponent).translate(_RAISED)
 
 
 def with_unit(name: str, unit: str) -> str:

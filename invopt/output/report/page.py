@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 type Record = Mapping[str, Any]
 
-MOST_CELLS, _MOST_ROWS, _MOST_PICTURES = 500_000, 100, 12
+MOST_CELLS, _MOST_ROWS, _MOST_ENTRIES, _MOST_PICTURES = 500_000, 100, 12, 12
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LAID_OUT = {
     *("format", "title", "converged", "reason", "method", "objective", "iterations", "counts"),
@@ -103,7 +103,7 @@ def _verdict(record: Record, first: float | None) -> Iterator[Markup]:
 
 
 def _parameters(record: Record) -> Iterator[Markup]:
-    rows, units = [], record.get("units") or {}
+    rows, figures, units = [], [], record.get("units") or {}
     for name, entry in record["parameters"].items():
         unit = units.get(name, "")
         if isinstance(entry, dict):
@@ -116,6 +116,13 @@ def _parameters(record: Record) -> Iterator[Markup]:
             *record["bounds"][name],
         ]
         columns = np.broadcast_arrays(*map(as_numbers, [entry, *others]))
+        if (values := columns[0]).size > _MOST_ENTRIES:
+            held = np.sum((values <= columns[3]) | (values >= columns[4]))
+            note = f"{values.size:,} numbers" + f", {held} at a bound" * bool(held)
+            span = f"{_number(values.min(), 5)} to {_number(values.max(), 5)}"
+            rows.append([name, span, "", unit, "", "", note])
+            figures.append(_figure(charts.entries(name, *columns[:3]), name))
+            continue
         for index in np.ndindex(np.shape(entry)):
             value, error, start, lower, upper = (float(column[index]) for column in columns)
             note = (
@@ -129,6 +136,7 @@ def _parameters(record: Record) -> Iterator[Markup]:
             rows.append([f"{name}{list(index) or ''}", *cells, note])
     if rows:
         yield _table(["Name", "Value", "Standard error", "Unit", "Start", "Bounds", ""], rows)
+    yield from figures[:_MOST_PICTURES]
 
 
 def _constraints(record: Record) -> Iterator[Markup]:
@@ -174,6 +182,9 @@ def _regularisation(entry: Record | None) -> Iterator[Markup]:
         rule = "The L-curve" if entry["method"] == "l-curve" else "The discrepancy principle"
         weight, factor = _number(entry["weight"], 4), _number(entry["factor"], 4)
         yield tag("p", f"{rule} gives the weight {weight}, which is {factor} times the script's.")
+        yield tag(
+            "p", "The start, the iterations and the work in this report are of that solve alone."
+        )
         yield from _notes(entry)
         yield _figure(charts.regularisation(entry), "The L-curve")
 
@@ -218,7 +229,7 @@ def _details(record: Record) -> Iterator[Markup]:
     ]
     if len(terms) > 1:
         yield _table(["Term", "Weight", "Value", "Weight times value"], terms)
-    work = ", ".join(f"{n:,} {kind.replace('_', ' ')}" for kind, n in record["counts"].items() if n)
+    work = {kind.replace("_", " "): f"{n:,}" for kind, n in record["counts"].items() if n}
     more = {key: value for key, value in record.items() if key not in _LAID_OUT} | {"work": work}
     rows = (tag("tr", tag("th", k.replace("_", " ")), tag("td", _text(v))) for k, v in more.items())
     yield tag("table", *rows, class_="facts")
@@ -259,4 +270,4 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Markup:
 
 def _figure(figure: Figure, description: str) -> Markup:
     share = min(figure.get_figwidth() / WIDTH, 1.0)
-    return tag("img", src=as_uri(figure), alt=description, style=f"width: {share:.0%}")
+    return tag("img", src=as_uri(figure), alt=description, style=f"width: {share:.1%}")

@@ -109,7 +109,7 @@ def _canvas(mesh: meshes.Mesh, title: str, *others: meshes.Mesh) -> tuple[Figure
         ax.locator_params(nbins=3)
     else:
         ratio = size[1] / size[0]
-        width = WIDTH if ratio < 0.6 else WIDTH / 2
+        width = WIDTH / (1 if ratio < 0.6 else 2 if ratio < 2.5 else 3)
         figure = Figure(figsize=(width, np.clip((width - 1.4) * ratio, 0.9, 4.0) + 0.8))
         # A very slender body is stretched, or nothing would be seen of it.
         ax = figure.add_subplot(title=title, aspect="equal" if 0.08 < ratio < 12 else "auto")
@@ -138,7 +138,8 @@ def _colour_bar(ax: Any, drawn: Any) -> None:
     if ax.name == "3d":
         ax.figure.colorbar(drawn, ax=ax, shrink=0.7)
     else:
-        width = 0.14 / ax.figure.get_figwidth()
+        ax.apply_aspect()
+        width = 0.11 / (ax.get_position().width * ax.figure.get_figwidth())
         ax.figure.colorbar(drawn, cax=ax.inset_axes([1 + width, 0, 1.3 * width, 1]))
         ax.figure.get_layout_engine().set(w_pad=0.1)
 
