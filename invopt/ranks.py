@@ -24,7 +24,7 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if first == comm.size:
         return
-    copy = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+    copy = comm.bcast(portable(failure) if comm.rank == first else None, root=first)
     raise failure if failure is not None and comm.rank == first else copy
 
 
@@ -67,7 +67,8 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
 
 
-def _portable(error: Exception | None) -> Exception:
+def portable(error: BaseException | None) -> BaseException:
+    """A copy of an exception that can be sent to other ranks."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

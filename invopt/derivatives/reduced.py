@@ -77,7 +77,7 @@ class Reduced(Protocol):
         ...
 
     def regulariser(self, weights: np.ndarray, field: Parameter) -> PETSc.Mat | None:
-        """The Hessian, in one field, of the terms that do not hold the state, if there are any.
+        """The Hessian, in one field, of the integrals that do not hold the state, if there are any.
 
         Its rows are the field's owned entries. It may be singular. The caller destroys it.
         """

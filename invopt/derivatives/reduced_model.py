@@ -10,6 +10,7 @@ from invopt.algebra.compiler import compiled
 from invopt.algebra.counts import Counts
 from invopt.algebra.form_operator import ScalarForm
 from invopt.algebra.operators import Direction, Duals
+from invopt.algebra.symbolic import inputs
 from invopt.derivatives.sweeps import Adjoint, Source, Sweeps, Tangent, Trajectory
 from invopt.derivatives.tiny.program import UnsuitableError
 from invopt.derivatives.tiny.sweeps import TinySweeps
@@ -23,6 +24,7 @@ from invopt.parameters.parameter import Parameter
 from invopt.ranks import anywhere, total
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -152,19 +154,12 @@ class ReducedModel:
         return not self._is_curved() and all(at_most_quadratic)
 
     def regulariser(self, weights: np.ndarray, field: Parameter) -> PETSc.Mat | None:
-        variable, result = self.graph.variable(field), None
+        result = None
         with self._present():
-            for index in np.flatnonzero(weights * ~self.holds_state):
-                operator = self.observers[index].operator
-                if (
-                    isinstance(operator, ScalarForm)
-                    and (operator, variable) not in self._regularisers
-                ):
-                    form = operator.bilinear(variable)
-                    self._regularisers[operator, variable] = (
-                        None if form.empty() else compiled(form)
-                    )
-                if (form := self._regularisers.get((operator, variable))) is not None:
+            for index in np.flatnonzero(weights).tolist():
+                if (index, field) not in self._regularisers:
+                    self._regularisers[index, field] = self._regulariser_form(index, field)
+                if (form := self._regularisers[index, field]) is not None:
                     matrix = petsc.assemble_matrix(form)
                     matrix.assemble()
                     matrix.scale(weights[index])
@@ -173,6 +168,17 @@ class ReducedModel:
                         result.destroy()
                     result = matrix
         return result
+
+    def _regulariser_form(self, index: int, field: Parameter) -> fem.Form | None:
+        """A steady term may hold a misfit and a regulariser in one form."""
+        operator = self.observers[index].operator
+        if not isinstance(operator, ScalarForm) or (
+            self.holds_state[index] and self.graph.stepping
+        ):
+            return None
+        integrals = operator.bilinear(self.graph.variable(field)).integrals()
+        free = [i for i in integrals if not set(self.model.states) & set(inputs(i.integrand()))]
+        return compiled(ufl.Form(free)) if free else None
 
     @contextmanager
     def _present(self) -> Iterator[_Point]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from invopt.derivatives.reduced import Limit
 from invopt.errors import SolveError
-from invopt.optimize.objective import Penalty
+from invopt.optimize.objective import Penalty, Products
 from invopt.optimize.progress import Stop
 from invopt.optimize.tao import PythonSolver, Session, session
 from invopt.optimize.tao_methods import bound_vectors
@@ -15,7 +15,6 @@ from invopt.ranks import total
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.optimize import lsq_linear
 
 _MOST_ROUNDS = 100
 _MET = f"the constraints are met, and {AT_MINIMUM}"
@@ -39,9 +38,8 @@ class Lagrangian:
         self._accuracy = region.accuracy if second_order else max(region.accuracy, 1e-7)
         self._root = self._variables.size(self._point.x) / np.sqrt(self._variables.share)
         # TAO's first penalty is 10, which this unit for the objective makes stiff enough.
-        self._scale = 10 * (
-            self._steepness(self._objective.weights) or self._point.magnitude or 1.0
-        )
+        slopes = [self._steepness(self._objective.weights), 1e-6 * self._point.magnitude]
+        self._scale = 10 * (max(*slopes, *map(self._steepening, limits)) or 1.0)
         sides = []
         for index, limit in enumerate(limits):
             signed = [(1, limit.upper)] + [(-1, limit.lower)] * (limit.lower != limit.upper)
@@ -93,6 +91,22 @@ class Lagrangian:
         gradient = self._objective.gradient(self._point, weights) * self._root
         return self._design.dot(gradient, gradient) ** 0.5
 
+    def _steepening(self, limit: Limit) -> float:
+        """How much steeper the objective gets on the way to a limit that the start breaks.
+
+        At the optimum of the problem without limits, it has no slope to go by.
+        """
+        value = float(limit.weights @ self._point.values)
+        gap, steepness = (
+            max(limit.lower - value, value - limit.upper),
+            self._steepness(limit.weights),
+        )
+        if gap <= 0 or not steepness:
+            return 0.0
+        normal = self._objective.gradient(self._point, limit.weights) * self._root**2 / steepness
+        product = Products(self._objective, self._point)(normal)
+        return abs(self._design.dot(normal, product)) * min(gap / steepness, 1.0)
+
     def _try_start(self) -> None:
         """End at once if the start is optimal, with the multipliers that fit it best."""
         point, penalty, variables = self._point, self._penalty, self._variables
@@ -102,6 +116,8 @@ class Lagrangian:
             return
         multipliers = np.zeros(active.size)
         if active.any():
+            from scipy.optimize import lsq_linear
+
             inside = self._root * (variables.lower < point.x) * (point.x < variables.upper)
             sums = [self._objective.weights / self._scale, *penalty.rows[active]]
             gradients = np.array([self._objective.gradient(point, w) * inside for w in sums])

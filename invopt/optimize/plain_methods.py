@@ -12,7 +12,6 @@ from invopt.optimize.supervised import Supervisor
 from invopt.optimize.trust import AT_MINIMUM, TrustRegion
 
 import numpy as np
-from scipy import optimize
 
 _GENERATIONS = 100
 
@@ -53,6 +52,8 @@ def newton(judge: TrustRegion) -> Stop:
 
 def lbfgsb(judge: TrustRegion) -> Stop:
     """SciPy's L-BFGS-B. Every rank runs it on the whole vector."""
+    from scipy import optimize
+
     design = judge.objective.variables.design
 
     def solve(supervisor: Supervisor) -> str:
@@ -76,6 +77,8 @@ def lbfgsb(judge: TrustRegion) -> Stop:
 
 def search(judge: TrustRegion, limits: Sequence[Limit], seed: int) -> None:
     """Differential evolution within the bounds. Each better point that it finds is an iterate."""
+    from scipy import optimize
+
     objective, progress = judge.objective, judge.progress
     variables, design = objective.variables, objective.variables.design
     lower, upper = map(design.to_dense, (variables.lower, variables.upper))

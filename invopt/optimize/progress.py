@@ -3,12 +3,11 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from typing import cast
 
 from invopt.derivatives.reduced import Limit, Reduced
 from invopt.optimize.objective import Objective, Point
 from invopt.optimize.result import Iteration
-from invopt.ranks import _portable
+from invopt.ranks import portable
 
 import numpy as np
 from mpi4py import MPI
@@ -153,9 +152,7 @@ class Progress:
             failure = error
         first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
         if first < comm.size:
-            copy = comm.bcast(
-                _portable(cast(Exception, failure)) if comm.rank == first else None, root=first
-            )
+            copy = comm.bcast(portable(failure) if comm.rank == first else None, root=first)
             raise CallbackFailure(failure or copy)
 
 

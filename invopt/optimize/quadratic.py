@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 
 def box_minimum(
@@ -61,5 +60,7 @@ def damping_for(length: Callable[[float], float], radius: float, guess: float) -
     while excess(high - 2) <= 0 and high > -40:
         high -= 2
     if excess(high - 2) > 0 >= excess(high):
+        from scipy.optimize import brentq
+
         high = brentq(excess, high - 2, high, xtol=0.01)
     return guess * 10**high

@@ -98,6 +98,7 @@ class Result:
                     format(np.asarray(source[name])[index], style) if name in source else ""
                     for source, style in ((self.start, ".8g"), (self.standard_errors, ".3g"))
                 )
+                error = "" if error == "nan" else error
                 rows.append([f"{name}{list(index) or ''}", f"{values[index]:.8g}", start, error])
         return rows
 

@@ -96,3 +96,13 @@ def test_the_reaction_balances_the_load():
     problem = invopt.Problem(model, model.reaction(plate.bcs[0]), [plate.k])
     assert problem.value() == pytest.approx(-3, rel=1e-13)
     assert problem.gradient()["k"] == pytest.approx(0, abs=1e-13)
+
+
+def test_a_regulariser_is_found_inside_a_form_that_holds_the_state():
+    plate = Plate()
+    m = invopt.Parameter("m", plate.V, 1.0)
+    problem = invopt.Problem(plate.model(m), (plate.u**2 + 1.5 * m**2) * plate.dx, [m])
+    matrix = problem.reduced.regulariser(problem.weights, m)
+    sums = matrix.getRowSum()
+    assert sums.sum() == pytest.approx(3)
+    sums.destroy(), matrix.destroy()

@@ -1,5 +1,6 @@
 """Constraints on few unknowns, against their Karush-Kuhn-Tucker points."""
 
+import invopt
 from invopt import InputError, NotConvergedError
 
 import numpy as np
@@ -116,3 +117,15 @@ def test_global_search_keeps_to_the_constraints():
 def test_other_methods_refuse_constraints(method):
     with pytest.raises(InputError, match="cannot take constraints"):
         nearest().solve((2, 2), method=method)
+
+
+@pytest.mark.parametrize("method", ["auto", "almm"])
+@pytest.mark.parametrize("offset", [0.0, 5.0])
+def test_a_constraint_is_met_from_the_optimum_without_it(method, offset):
+    line = invopt.interval(1, 2)
+    p = invopt.Parameter("p", line.mesh, [1 + 1e-15, 2.0])
+    objective = 1e4 * invopt.tikhonov(p, [1, 2]) + offset * invopt.tikhonov(0 * p[0], 1)
+    limit = invopt.Constraint((p[0] + p[1]) * line.dx, upper=2, name="sum")
+    result = invopt.Problem(None, objective, [p], constraints=[limit]).solve(method)
+    assert result.parameters["p"] == pytest.approx([0.5, 1.5], rel=1e-5)
+    assert result.multipliers["sum"] == pytest.approx(5e3, rel=1e-4)

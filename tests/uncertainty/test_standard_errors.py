@@ -196,6 +196,7 @@ def test_an_entry_on_a_bound_has_no_error():
     assert other == pytest.approx(np.std(noisy() - 2 * LINEAR[:, 0], ddof=1) / 20**0.5)
     assert result.uncertainty.labels == ["p[1]"]
     assert "p[0] sits on its upper bound" in str(result)
+    assert "nan" not in str(result)
 
 
 def test_only_a_constraint_that_binds_narrows_the_errors():
