@@ -37,8 +37,9 @@ def build(noise: float = 5.0) -> invopt.Problem:
 if __name__ == "__main__":
     print("noise  method    iterations  linear solves         Y         S        D")
     for noise in (5.0, 10.0):
-        for method in ("newton", "l-bfgs-b"):
-            result = build(noise).solve(method, tolerance=1e-4)
+        # Round-off in the objective stops a line search short of the article's tolerance.
+        for method, tolerance in (("newton", 1e-4), ("l-bfgs-b", None)):
+            result = build(noise).solve(method, tolerance=tolerance)
             print(
                 f"{noise:5g}  {method:8}  {result.iterations:10}  "
                 f"{result.counts['linear_solves']:13}  "

@@ -10,10 +10,12 @@ from invopt.physics.plasticity.parts import (
     voce,
     von_mises,
 )
+from invopt.physics.plasticity.solid import PlasticSolid
 
 __all__ = [
     "MaterialPoint",
     "PlasticMaterial",
+    "PlasticSolid",
     "armstrong_frederick",
     "hill",
     "isotropic_elasticity",

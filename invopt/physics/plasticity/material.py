@@ -30,7 +30,7 @@ class PlasticMaterial:
         yield_function: Gives the equivalent stress, which doubles when the stress does. Its
             derivative, the direction of flow, is derived.
         hardening: Gives the flow stress for an accumulated plastic strain.
-        back_stresses: Each gives a back stress from its last value, the direction
+        backstresses: Each gives a back stress from its last value, the direction
             (stress - back stresses) / equivalent stress, and the step's plastic increment.
     """
 
@@ -38,12 +38,12 @@ class PlasticMaterial:
     yield_function: Law
     hardening: Law
     _: KW_ONLY
-    back_stresses: Sequence[BackStress] = ()
+    backstresses: Sequence[BackStress] = ()
 
     def __post_init__(self) -> None:
-        if not isinstance(self.back_stresses, Sequence):
-            raise InputError("`back_stresses` takes a list, such as [armstrong_frederick(C, g)].")
-        for part in (self.elasticity, self.yield_function, self.hardening, *self.back_stresses):
+        if not isinstance(self.backstresses, Sequence):
+            raise InputError("`backstresses` takes a list, such as [armstrong_frederick(C, g)].")
+        for part in (self.elasticity, self.yield_function, self.hardening, *self.backstresses):
             if not callable(part) or hasattr(part, "ufl_shape"):
                 raise InputError(
                     "The parts of a material are functions, such as isotropic_elasticity(E, nu), "
@@ -76,7 +76,7 @@ class Flow:
         self._flowing = [c for c in _ALL if not isinstance(normal[c], Zero)]
         if not self._flowing:
             raise InputError("The yield function does not depend on the stress.")
-        self.size = 1 + len(self._flowing) + len(material.back_stresses) * len(self._loaded)
+        self.size = 1 + len(self._flowing) + len(material.backstresses) * len(self._loaded)
 
     def plastic_strain(self, state: Any) -> Any:
         return _tensor(self._plastic(state))
@@ -90,10 +90,11 @@ class Flow:
         free = {c: _dot(row, elastic) + plastic[c] for c, row in self._free_strains.items()}
         return _tensor(free | {c: strain[c] for c in self._loaded})
 
-    def residuals(self, strain: Any, state: Any, old: Any) -> list[Any]:
+    def residuals(self, strain: Any, state: Any, old: Any, *, given: bool) -> list[Any]:
         """One dimensionless equation for each internal variable.
 
         The trial stress picks the branch, so Newton's method cannot cycle between the two.
+        `given` says that the strain is prescribed.
         """
         material = self.material
         trial = material.yield_function(_tensor(self._relative(strain, old)))
@@ -106,12 +107,18 @@ class Flow:
         increment = ufl.conditional(ufl.lt(change, 0), 0, change)
         relative = self._relative(strain, state)
         equivalent, normal = material.yield_function(_tensor(relative)), self._normal_at(relative)
-        excess = equivalent - material.hardening(old[0] + increment)
-        plastic = [change - increment - excess / self.modulus]
+        hardened = material.hardening(old[0] + increment)
+        plastic = [change - increment - (equivalent - hardened) / self.modulus]
+
+        # This choice moves no root. For a given strain, it makes the flow linear in the stress and
+        # keeps the flow rule from swamping the line search, as steps of 10,000 yield strains need.
+        # Where the strain is unknown too, the plain equations converge better.
+        size, weight = (hardened, strength / trial) if given else (equivalent, 1)
+        flow = increment * equivalent / size if given else increment
         now, before = self._plastic(state), self._plastic(old)
-        plastic += [now[c] - before[c] - increment * normal[c] for c in self._flowing]
-        direction = _tensor({c: value / equivalent for c, value in relative.items()})
-        backs = zip(material.back_stresses, self._backs(state), self._backs(old), strict=True)
+        plastic += [weight * (now[c] - before[c] - flow * normal[c]) for c in self._flowing]
+        direction = _tensor({c: value / size for c, value in relative.items()})
+        backs = zip(material.backstresses, self._backs(state), self._backs(old), strict=True)
         for law, now, before in backs:
             updated = _checked("back stress", law(_tensor(before), direction, increment), (3, 3))
             plastic += [(now[c] - updated[c]) / self.modulus for c in self._loaded]

@@ -56,16 +56,16 @@ class MaterialPoint(LoadSteps):
 
         flow, t = Flow(material, dimension), fem.Constant(mesh, 0.0)
         *entries, is_row = piecewise_linear(t, times, table)
-        given = dict(zip(np.ndindex(dimension, dimension), entries, strict=True))
+        strain = dict(zip(np.ndindex(dimension, dimension), entries, strict=True))
         space = fem.functionspace(mesh, ("DG", 0, (flow.size,)))
         state, old = fem.Function(space, name="internal variables"), fem.Function(space)
         tests = ufl.TestFunction(space)
         residual = sum(
             ufl.conditional(ufl.gt(is_row, 0.5), equation, state[i]) * tests[i]
-            for i, equation in enumerate(flow.residuals(given, state, old))
+            for i, equation in enumerate(flow.residuals(strain, state, old, given=True))
         )
         super().__init__(residual * ufl.dx(mesh, degree=0), state, old, times=times, t=t)
-        self.stress, self.strain = flow.stress(given, state), flow.strain(given, state)
+        self.stress, self.strain = flow.stress(strain, state), flow.strain(strain, state)
         self.plastic_strain, self.accumulated_plastic_strain = flow.plastic_strain(state), state[0]
         self._centre = mesh.geometry.x.mean(axis=0, keepdims=True)[:, : mesh.geometry.dim]
 

@@ -1,0 +1,84 @@
+"""A plastic material at the quadrature points of a mesh."""
+
+from typing import Literal
+
+from invopt.errors import InputError
+from invopt.physics.plasticity.material import Flow, PlasticMaterial
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+
+class PlasticSolid:
+    """The residual of a body in equilibrium, for `LoadSteps(residual, state, old, ...)`.
+
+    The state holds the displacement and the material's internal variables at each quadrature
+    point, and they are solved for together.
+
+    Args:
+        plane: For a mesh in 2-D, "stress" or "strain". Forces are then per unit of thickness.
+            A mesh in 1-D is a bar in uniaxial stress, with a scalar displacement and forces per
+            unit of area.
+        degree: That of the displacement. Degree 1 locks in plane strain and in 3-D.
+
+    Attributes:
+        V: The displacement's subspace, for `Dirichlet(V, ...)` or `Dirichlet(V.sub(1), ...)`.
+        test: The displacement's test function. Subtract the work of loads on it from `residual`.
+        dx: The measure with which the stress and the internal variables can be integrated.
+        stress: A 3 x 3 UFL tensor, as are `strain` and `plastic_strain`.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        material: PlasticMaterial,
+        *,
+        plane: Literal["stress", "strain"] | None = None,
+        degree: int = 2,
+    ) -> None:
+        if not isinstance(mesh, Mesh) or mesh.geometry.dim != mesh.topology.dim:
+            raise InputError(
+                "A solid needs a mesh with as many coordinates as its cells have dimensions. "
+                "For a domain, pass its `.mesh`."
+            )
+        dimension, cell = mesh.geometry.dim, mesh.basix_cell()
+        if plane not in (("stress", "strain") if dimension == 2 else (None,)):
+            raise InputError(
+                "A mesh in 2-D needs plane='stress' or plane='strain', and any other takes "
+                f"neither. This one is in {dimension}-D, with plane={plane!r}."
+            )
+        if not isinstance(degree, int) or degree < 1:
+            raise InputError(f"The degree is a whole number from 1 up, not {degree!r}.")
+        flow = Flow(material, 3 if plane == "strain" else dimension)
+        exactness = 2 * (degree - 1 if mesh.ufl_cell().is_simplex else degree)
+        elements = [
+            basix.ufl.element(
+                "Lagrange", cell, degree, shape=(dimension,) if dimension > 1 else None
+            ),
+            basix.ufl.quadrature_element(cell, (flow.size,), degree=exactness),
+        ]
+        space = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
+        self.V, self.dx = space.sub(0), ufl.dx(mesh, degree=exactness)
+        self.state, self.old = fem.Function(space, name="state"), fem.Function(space)
+        self.displacement, internal = ufl.split(self.state)
+        self.test, tests = ufl.TestFunctions(space)
+
+        slope, test_slope = (
+            ufl.grad(u if u.ufl_shape else ufl.as_vector([u]))
+            for u in (self.displacement, self.test)
+        )
+        axes = range(dimension)
+        strain = {(i, j): 0 for i in range(3) for j in range(3)}
+        strain |= {(i, j): (slope[i, j] + slope[j, i]) / 2 for i in axes for j in axes}
+        self.stress, self.strain = flow.stress(strain, internal), flow.strain(strain, internal)
+        self.plastic_strain = flow.plastic_strain(internal)
+        self.accumulated_plastic_strain = internal[0]
+
+        work = sum(self.stress[i, j] * test_slope[i, j] for i in axes for j in axes)
+        equations = flow.residuals(strain, internal, ufl.split(self.old)[1], given=False)
+        # As forces too, so that the line search and the pivots do not depend on the units.
+        weight = flow.modulus / ufl.CellDiameter(mesh)
+        local = sum(equation * tests[i] for i, equation in enumerate(equations))
+        self.residual = (work + weight * local) * self.dx
