@@ -1,0 +1,159 @@
+"""Fits one material to several uniaxial tests."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import fields, replace
+from functools import reduce
+from operator import add
+from typing import Literal
+
+from invopt import physics
+from invopt.calibration.curves import Curve, File, read_curves
+from invopt.calibration.law import Law
+from invopt.calibration.result import Calibration
+from invopt.data import Measurements
+from invopt.errors import InputError, NotConvergedError, SolveError
+from invopt.objectives import PointMisfit
+from invopt.optimize.result import Result
+from invopt.parameters import Parameter
+from invopt.problem import Problem
+
+import numpy as np
+
+type Each[T] = T | Sequence[T | None] | None
+
+_ROWS_FOR_SEARCH = 800
+_ITERATIONS_FOR_SEARCH = 40
+
+
+def calibrate(
+    files: File | Sequence[File],
+    *,
+    hardening: str = "voce+linear",
+    backstresses: int = 0,
+    fix: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    true_stress: bool = False,
+    max_strain: Each[float] = None,
+    strain: Each[str] = None,
+    stress: Each[str] = None,
+    strain_unit: Each[str] = None,
+    stress_unit: Each[str] = None,
+    force: Each[str] = None,
+    force_unit: Each[str] = None,
+    area: Each[float | str] = None,
+    extension: Each[str] = None,
+    gauge_length: Each[float] = None,
+) -> Calibration:
+    """Fit one elastic-plastic material to uniaxial tests, by least squares on the stress.
+
+    The options from `max_strain` on take one value for all files, or a list with one for each.
+    Under MPI every rank does the whole fit.
+
+    Args:
+        files: Paths, or the results of `read_table` for files that need its options.
+        hardening: "none", or any of "voce", "linear" and "swift" joined by "+".
+        backstresses: How many Armstrong-Frederick back stresses, with C1, g1, C2 and so on.
+        fix: Values to hold, by name. Stresses and moduli are always in MPa.
+        start: Values to start from. The others are guessed.
+        true_stress: Convert engineering stress and strain to true ones.
+        max_strain: Keep the rows before the first whose strain, as a ratio and before any
+            conversion, exceeds this. Without it, a test that necks ends at its greatest stress.
+        strain: The name of a column, as are `stress`, `force` and `extension`. Found if not given.
+        strain_unit: For a file that states none, as are `stress_unit` and `force_unit`.
+        area: Take the stress as the force over this: mm^2, or a text such as "0.049 in2".
+        gauge_length: Take the strain as the extension over this, in that column's unit.
+
+    Raises:
+        NotConvergedError: Its `result` is the `Calibration` so far.
+    """
+    law = Law(hardening, backstresses, fix, start)
+    options = {"max_strain": max_strain, "strain": strain, "stress": stress, "force": force}
+    options |= {"strain_unit": strain_unit, "stress_unit": stress_unit, "force_unit": force_unit}
+    options |= {"area": area, "extension": extension, "gauge_length": gauge_length}  # type: ignore[dict-item]
+    return fit(read_curves(files, options, true=true_stress, modulus=law.modulus), law)
+
+
+def fit(curves: Sequence[Curve], law: Law) -> Calibration:
+    rows = sum(len(curve.strain) for curve in curves)
+    if rows < len(law.free):
+        raise InputError(f"{rows} rows cannot determine {len(law.free)} parameters. Fix some.")
+    problem = _problem(curves, law)
+    result = _solved(problem, _best_start(curves, law, problem), rough=False)
+    found = Calibration(
+        **{field.name: getattr(result, field.name) for field in fields(result)},
+        curves=[
+            replace(curve, fitted=comparison.simulated)
+            for curve, comparison in zip(curves, problem.reduced.comparisons(), strict=True)
+            if comparison
+        ],
+        model=str(law),
+        fixed=list(law.fixed),
+        units=law.units,
+        problem=problem,
+    )
+    found.parameters = {name: (result.parameters | law.fixed)[name] for name in law.names}
+    if not found.converged:
+        raise NotConvergedError(
+            f"The fit did not converge: {found.reason}. Try fewer parameters, fix some, or start "
+            "from other values.",
+            found,
+        )
+    return found
+
+
+def _problem(curves: Sequence[Curve], law: Law) -> Problem:
+    mesh = physics.point()
+    parameters = {name: Parameter(name, mesh, value) for name, value in law.fixed.items()}
+    for name, bounds in law.bounds(curves).items():
+        scale: Literal["linear", "log"] = "log" if law.is_logarithmic(name) else "linear"
+        parameters[name] = Parameter(name, mesh, 1.0, bounds=bounds, scale=scale)
+    ends = np.cumsum([len(curve.strain) for curve in curves])[:-1]
+    strains = np.concatenate([curve.strain for curve in curves])
+    point = physics.MaterialPoint(mesh, law.material(parameters), strains, restarts=ends.tolist())
+    misfits = [
+        PointMisfit(
+            point.stress[0, 0],
+            Measurements([0.5], curve.stress, times=times, name=curve.name, unit="MPa"),
+        )
+        for curve, times in zip(curves, np.split(point.row_times, ends), strict=True)
+    ]
+    return Problem(point, reduce(add, misfits), [parameters[name] for name in law.free])
+
+
+def _best_start(curves: Sequence[Curve], law: Law, problem: Problem) -> Mapping[str, float]:
+    """The misfit has several minima, so each guess is tried, on fewer rows if there are many."""
+    guesses, trials = law.guesses(curves), []
+    if len(guesses) == 1:
+        return guesses[0]
+    stride = 2 * sum(len(curve.strain) for curve in curves) // _ROWS_FOR_SEARCH
+    if thins := stride >= 4:
+        problem = _problem([_thinned(curve, stride) for curve in curves], law)
+    for guess in guesses:
+        with suppress(SolveError):
+            trials.append(_solved(problem, guess, rough=True))
+    if not trials:
+        return guesses[0]
+    best = min(trials, key=lambda trial: trial.objective)
+    # A short fit is repeated from its guess, so that the result holds its whole history.
+    return best.parameters if thins else best.start
+
+
+def _solved(problem: Problem, start: Mapping[str, float], *, rough: bool) -> Result:
+    for parameter in problem.parameters:
+        parameter.value = np.clip(start[parameter.name], *parameter.bounds)
+    most = _ITERATIONS_FOR_SEARCH if rough else None
+    try:
+        return problem.solve(max_iterations=most, standard_errors=not rough)
+    except NotConvergedError as error:
+        return error.result
+
+
+def _thinned(curve: Curve, stride: int) -> Curve:
+    """The least and greatest strain of each few rows, so that no reversal is lost."""
+    count = len(curve.strain)
+    stride = max(min(stride, count // 20), 1)
+    blocks = np.pad(curve.strain, (0, -count % stride), "edge").reshape(-1, stride)
+    starts = np.arange(0, count, stride)
+    rows = np.union1d(starts + blocks.argmin(1), starts + blocks.argmax(1))
+    return replace(curve, strain=curve.strain[rows], stress=curve.stress[rows])

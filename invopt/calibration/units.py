@@ -1,0 +1,94 @@
+"""The units of a test's columns: those that are stated, and those that the numbers settle."""
+
+import re
+import unicodedata
+from typing import Any
+
+from invopt.errors import InputError
+
+import numpy as np
+
+_POUND, _SQUARE_INCH, _KILOGRAM = 4.4482216152605, 645.16, 9.80665
+_PSI = _POUND / _SQUARE_INCH
+_RATIOS = {"1": 1.0, "-": 1.0, "mm/mm": 1.0, "m/m": 1.0, "in/in": 1.0, "strain": 1.0, "ε": 1.0}
+_MILLIONTHS = dict.fromkeys(["microstrain", "um/m", "uε", "ue", "ustrain", "uin/in"], 1e-6)
+_POUNDS = {"lbf": _POUND, "lb": _POUND, "lbs": _POUND, "kip": 1e3 * _POUND, "kips": 1e3 * _POUND}
+_STRESSES = {"Pa": 1e-6, "kPa": 1e-3, "MPa": 1.0, "GPa": 1e3, "psi": _PSI, "ksi": 1e3 * _PSI}
+_PER_AREA = {"N/mm2": 1.0, "N/m2": 1e-6, "kN/mm2": 1e3, "lbf/in2": _PSI, "kgf/mm2": _KILOGRAM}
+_FORCES = {"N": 1.0, "kN": 1e3, "daN": 10.0, "MN": 1e6, "mN": 1e-3, "kgf": _KILOGRAM}
+# Each in plain ratios, MPa, N or mm^2.
+UNITS = {
+    "strain": {"%": 0.01, "percent": 0.01, "pct": 0.01, "mm/m": 1e-3, **_RATIOS, **_MILLIONTHS},
+    "stress": _STRESSES | _PER_AREA,
+    "force": _FORCES | _POUNDS,
+    "area": {"mm2": 1.0, "cm2": 100.0, "m2": 1e6, "in2": _SQUARE_INCH},
+}
+# Generous limits for a metal: its modulus in MPa, and its strength over its modulus.
+_MODULI, _ELASTIC_STRAINS = (8e3, 8e5), (1.5e-4, 1.5e-2)
+# Half of the gap between MPa and ksi would be 2.6.
+_NEAR = 2.0
+
+
+def factor(quantity: str, unit: str) -> float | None:
+    """What to multiply by, or None if the unit is not one of this quantity."""
+    plain = unicodedata.normalize("NFKC", unit).replace("\u03bc", "u").replace("\u2013", "-")
+    plain = re.sub(r"[\s^]|\*\*|(?<=-)-", "", plain)
+    known = UNITS[quantity]
+    alike = {size for name, size in known.items() if name.lower() == plain.lower()}
+    return known.get(plain, alike.pop() if len(alike) == 1 else None)
+
+
+def area_in_mm2(area: Any, force_unit: str) -> float:
+    """From a number in mm^2, or a text such as "0.049 in2"."""
+    found = re.fullmatch(r"\s*([\d.]+(?:[eE][-+]?\d+)?)\s*(.*)", str(area))
+    try:
+        size = float(found[1]) * (factor("area", found[2] or "mm2") or 0) if found else 0
+    except ValueError:
+        size = 0
+    if not found or not 0 < size < np.inf:
+        raise InputError(f"`area` is a positive number of mm2, or like '0.05in2', not {area!r}.")
+    if not found[2] and force_unit.lower() in _POUNDS:
+        raise InputError(
+            f"the force is in {force_unit}, so give `area` with its unit: {area}in2 or {area}mm2."
+        )
+    return size
+
+
+def initial_slope(strain: np.ndarray, stress: np.ndarray) -> float:
+    """The steepest chord from the first row to where the stress first passes a few levels."""
+    rise, run = stress - stress[0], strain - strain[0]
+    rows = [np.argmax(abs(rise) >= level * abs(rise).max()) for level in (0.2, 0.3, 0.4, 0.5, 1)]
+    return max((float(rise[row] / run[row]) for row in rows if run[row]), default=0.0)
+
+
+def settled_strain_unit(strain: np.ndarray, elastic_strain: float) -> tuple[str, str]:
+    """The only unit that suits the numbers, and why."""
+    low, high = _ELASTIC_STRAINS
+    evidence = f"the greatest stress over the initial slope is {elastic_strain:.2g}"
+    if elastic_strain < high and abs(strain).max() < 2:
+        return "mm/mm", f"{evidence}, which is too little to be in %"
+    # A soft specimen or machine looks like a metal in %, unless its strains would exceed 200 %.
+    for unit in ("%", "microstrain"):
+        if abs(strain).max() >= 2 and low <= elastic_strain * UNITS["strain"][unit] <= high:
+            return unit, f"{evidence}, and the strain reaches {abs(strain).max():.3g}"
+    raise InputError(
+        "the strain has no unit, and its numbers do not settle one. Give `strain_unit`, such as "
+        "mm/mm or %."
+    )
+
+
+def settled_stress_unit(slope: float, peak: float, modulus: float | None) -> tuple[str, str]:
+    """The only unit in which the initial slope is a metal's modulus, or near the given one."""
+    low, high = _MODULI if modulus is None else (modulus / _NEAR, modulus * _NEAR)
+    possible = [unit for unit, size in _STRESSES.items() if low <= slope * size <= high]
+    readings = " or ".join(f"{slope * _STRESSES[u] / 1e3:.3g} GPa if it is {u}" for u in possible)
+    # Strain that holds the machine's own stretch makes MPa look like ksi.
+    if len(possible) == 1 and peak / slope <= _ELASTIC_STRAINS[1]:
+        goal = "a metal's modulus" if modulus is None else f"near the given E = {modulus:g} MPa"
+        gigapascals = slope * _STRESSES[possible[0]] / 1e3
+        return possible[0], f"only then is the initial slope, {gigapascals:.3g} GPa, {goal}"
+    raise InputError(
+        "the stress has no unit, and its numbers do not settle one"
+        + (f": the initial slope is {readings}" if readings else "")
+        + ". Give `stress_unit`, such as MPa or ksi."
+    )
