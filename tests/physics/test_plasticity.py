@@ -67,8 +67,8 @@ def test_every_step_of_a_rough_history_meets_the_equations(kind, dimension, unit
     C, g = (np.array([v[f"{c}1"], v[f"{c}2"]])[:count, None, None] for c in "Cg")
     backs, last, increments = np.zeros((count, 3, 3)), 0, np.diff(totals, prepend=0)
     assert increments.min() > -1e-14 and 50 < np.sum(increments > 1e-9) < 250
-    rows = zip(point.response(tensors), strains, increments, flow_stress, strict=True)
-    for (stress, strain, plastic), given, da, strength in rows:
+    rows = zip(point.response(tensors), strains, totals, increments, flow_stress, strict=True)
+    for (stress, strain, plastic), given, total, da, strength in rows:
         np.testing.assert_allclose(strain[:dimension, :dimension], given, atol=1e-15)
         hooke = ((1 + v["nu"]) * stress - v["nu"] * np.trace(stress) * np.eye(3)) / v["E"]
         np.testing.assert_allclose(strain - plastic, hooke, atol=1e-13)
@@ -80,8 +80,9 @@ def test_every_step_of_a_rough_history_meets_the_equations(kind, dimension, unit
         equivalent, normal = equivalent_and_normal(relative, HILL if kind == "hill" else MISES)
         assert equivalent < strength * (1 + 1e-9)
         assert da < 1e-14 or equivalent > strength * (1 - 1e-9)
-        # Newton's method stops relative to the largest internal variable, which reaches about 5.
-        np.testing.assert_allclose(plastic - last, da * normal, rtol=1e-9, atol=1e-12)
+        # Newton's method stops at 1e-11 of the state, and an error in the state turns the normal.
+        allowed = 1e-11 * total * (1 + da * v["E"] / strength)
+        assert abs(plastic - last - da * normal).max() <= allowed
         last = plastic
 
 

@@ -90,11 +90,10 @@ class Flow:
         free = {c: _dot(row, elastic) + plastic[c] for c, row in self._free_strains.items()}
         return _tensor(free | {c: strain[c] for c in self._loaded})
 
-    def residuals(self, strain: Any, state: Any, old: Any, *, given: bool) -> list[Any]:
+    def residuals(self, strain: Any, state: Any, old: Any, *, rescaled: bool) -> list[Any]:
         """One dimensionless equation for each internal variable.
 
         The trial stress picks the branch, so Newton's method cannot cycle between the two.
-        `given` says that the strain is prescribed.
         """
         material = self.material
         trial = material.yield_function(_tensor(self._relative(strain, old)))
@@ -110,11 +109,11 @@ class Flow:
         hardened = material.hardening(old[0] + increment)
         plastic = [change - increment - (equivalent - hardened) / self.modulus]
 
-        # This choice moves no root. For a given strain, it makes the flow linear in the stress and
-        # keeps the flow rule from swamping the line search, as steps of 10,000 yield strains need.
+        # Rescaling moves no root. It makes the flow linear in the stress and keeps the flow rule
+        # from swamping the line search, as steps of 10,000 yield strains need if the flow can turn.
         # Where the strain is unknown too, the plain equations converge better.
-        size, weight = (hardened, strength / trial) if given else (equivalent, 1)
-        flow = increment * equivalent / size if given else increment
+        size, weight = (hardened, strength / trial) if rescaled else (equivalent, 1)
+        flow = increment * equivalent / size if rescaled else increment
         now, before = self._plastic(state), self._plastic(old)
         plastic += [weight * (now[c] - before[c] - flow * normal[c]) for c in self._flowing]
         direction = _tensor({c: value / size for c, value in relative.items()})

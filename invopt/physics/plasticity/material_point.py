@@ -62,7 +62,7 @@ class MaterialPoint(LoadSteps):
         tests = ufl.TestFunction(space)
         residual = sum(
             ufl.conditional(ufl.gt(is_row, 0.5), equation, state[i]) * tests[i]
-            for i, equation in enumerate(flow.residuals(strain, state, old, given=True))
+            for i, equation in enumerate(flow.residuals(strain, state, old, rescaled=dimension > 1))
         )
         super().__init__(residual * ufl.dx(mesh, degree=0), state, old, times=times, t=t)
         self.stress, self.strain = flow.stress(strain, state), flow.strain(strain, state)

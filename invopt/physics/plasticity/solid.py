@@ -77,7 +77,7 @@ class PlasticSolid:
         self.accumulated_plastic_strain = internal[0]
 
         work = sum(self.stress[i, j] * test_slope[i, j] for i in axes for j in axes)
-        equations = flow.residuals(strain, internal, ufl.split(self.old)[1], given=False)
+        equations = flow.residuals(strain, internal, ufl.split(self.old)[1], rescaled=False)
         # As forces too, so that the line search and the pivots do not depend on the units.
         weight = flow.modulus / ufl.CellDiameter(mesh)
         local = sum(equation * tests[i] for i, equation in enumerate(equations))
