@@ -62,7 +62,7 @@ def save(
         title: Heads the report.
         abscissae: For each comparison in turn, what to draw it against in place of the time.
         extra: More entries for result.json. The report lists them, and shows those of "units",
-            a dict by parameter name, beside the parameters.
+            a dict by parameter name, beside the parameters, and "notes" at its top.
     """
     if arguments.out is None:
         return

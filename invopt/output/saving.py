@@ -101,7 +101,7 @@ def write_values(
     writer: FieldWriter, design: Design, values: Mapping[str, Any], pattern: str
 ) -> dict[str, Any]:
     """Values by parameter name as entries of a JSON file, with the fields written beside it."""
-    entries = {p.name: values[p.name] for p in design.parameters if p.name in values}
+    entries = dict(values)
     for stem, parameter in _fields(design, values):
         entry, space = None, parameter.function_space
         with failing_together(design.comm):

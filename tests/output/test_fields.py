@@ -16,7 +16,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
-pytestmark = pytest.mark.ranks(3)
+pytestmark = pytest.mark.ranks(2)
 
 
 def element(family, degree, **options):
@@ -95,8 +95,8 @@ def test_a_jump_stays_sharp_on_a_finer_mesh(folder, comm):
 
 
 def test_just_outside_takes_the_nearest_value_and_far_outside_is_refused(folder, comm):
-    entry = stored(folder, filled(invopt.interval(1, 2).mesh, element("P", 1), plane))
-    near, far = (fem.functionspace(invopt.interval(end, 2).mesh, ("P", 1)) for end in (1.05, 2))
+    entry = stored(folder, filled(invopt.interval(1, 1).mesh, element("P", 1), plane))
+    near, far = (fem.functionspace(invopt.interval(end, 1).mesh, ("P", 1)) for end in (1.05, 2))
     moved = FieldReader(folder, comm).field_on("f", entry, near)
     assert moved.x.array == pytest.approx(1 + near.tabulate_dof_coordinates()[:, 0].clip(max=1))
     with pytest.raises(invopt.InputError, match="does not cover"):

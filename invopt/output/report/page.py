@@ -26,7 +26,7 @@ _LAID_OUT = {
     *("format", "title", "converged", "reason", "method", "objective", "iterations", "counts"),
     *("parameters", "standard_errors", "start", "bounds", "constraints", "multipliers", "limits"),
     *("terms", "uncertainty", "version", "date", "ranks", "states", "shape", "comparisons"),
-    *("files", "units", "regularisation", "laplace", "time"),
+    *("files", "units", "regularisation", "laplace", "time", "notes"),
 }
 
 
@@ -65,6 +65,7 @@ def _body(folder: Path, record: Record) -> Iterator[Markup]:
     errors = {f"standard error of {name}": e for name, e in record["standard_errors"].items()}
     yield tag("h1", record["title"])
     yield from _verdict(record, history[0].objective if history else None)
+    yield from _notes(record)
     sections = {
         "Parameters": [
             *_parameters(record),
@@ -109,6 +110,9 @@ def _parameters(record: Record) -> Iterator[Markup]:
         if isinstance(entry, dict):
             span = f"{_number(entry['min'], 5)} to {_number(entry['max'], 5)}"
             rows.append([name, span, "", unit, "", "", f"a field of {entry['size']:,} values"])
+            continue
+        if name not in record["start"]:
+            rows.append([name, _text(entry), "", unit, "", "", "held fixed"])
             continue
         others = [
             record["standard_errors"].get(name),
@@ -198,7 +202,7 @@ def _laplace(entry: Record | None) -> Iterator[Markup]:
 
 
 def _notes(entry: Record | None) -> Iterator[Markup]:
-    if entry and entry["notes"]:
+    if entry and entry.get("notes"):
         yield tag("ul", *(tag("li", note) for note in entry["notes"]))
 
 
@@ -239,7 +243,8 @@ def _text(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key}: {_text(item)}" for key, item in value.items())
     if isinstance(value, list):
-        return "; ".join(map(_text, value))
+        has_records = any(isinstance(item, dict) for item in value)
+        return ("\n" if has_records else " ").join(map(_text, value))
     return _number(value) if isinstance(value, float | None) else str(value)
 
 
