@@ -15,7 +15,7 @@ from dolfinx import fem
 
 TRUE = {"Y": 200.0, "S": 200.0, "D": 20.0}
 MESH = Path(__file__).parents[2] / "meshes" / "notched_plate.msh"
-PULLS = [0.0, 0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.6, 0.57]
+PULLS = [0.0, 0.06, 0.2, 0.6, 0.57]
 
 
 def build(degree: int = 1) -> invopt.Problem:
