@@ -105,7 +105,7 @@ def _curve(ax: Any, columns: Columns, along: str, style: str) -> None:
 
 def _marks(ax: Any, x: np.ndarray, y: np.ndarray, colour: str, label: str = "") -> None:
     size = 5 if len(x) < 50 else 3 if len(x) < 300 else 2
-    ax.plot(x, y, "o", c=colour, ms=size, mew=0, label=label, rasterized=len(x) > _MANY)
+    ax.plot(x, y, "o", c=colour, ms=size, mew=0, label=label, zorder=3, rasterized=len(x) > _MANY)
 
 
 def _scaled_residuals(columns: Columns) -> tuple[np.ndarray, str]:

@@ -43,7 +43,10 @@ def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
     """A figure across the page, in rows of this height."""
     rows = -(-count // columns)
     figure = Figure(figsize=(WIDTH, height * rows))
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.locator_params(axis="x", nbins=5)  # more labels like -0.015 would overlap
+    return figure, axes
 
 
 def logarithmic(axis: Any) -> None:

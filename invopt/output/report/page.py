@@ -75,7 +75,7 @@ def _body(folder: Path, record: Record) -> Iterator[Markup]:
         "Shape": _shape(reader, record.get("shape")),
         "Measured and simulated": _fits(record, tables),
         "Regularisation": _regularisation(record.get("regularisation")),
-        "Uncertainty": [*_uncertainty(record["uncertainty"]), *_laplace(record.get("laplace"))],
+        "Uncertainty": [*_uncertainty(record), *_laplace(record.get("laplace"))],
         "State" + f" at time {_number(record.get('time'))}" * ("time" in record): _fields(
             reader, record["states"], None if "shape" in record else marks
         ),
@@ -173,8 +173,9 @@ def _fits(record: Record, tables: Sequence[charts.Columns]) -> Iterator[Markup]:
         yield _figure(figure, f"Measured and simulated {entry['name']}")
 
 
-def _uncertainty(entry: Record | None) -> Iterator[Markup]:
-    yield from _notes(entry)
+def _uncertainty(record: Record) -> Iterator[Markup]:
+    entry = record["uncertainty"]
+    yield from _notes(entry, shown=record.get("notes", ()))
     if entry and entry["correlations"] and len(entry["labels"]) > 1:
         yield tag("h3", "Correlations")
         matrix = as_numbers(entry["correlations"])
@@ -201,9 +202,9 @@ def _laplace(entry: Record | None) -> Iterator[Markup]:
             yield _figure(charts.spectrum(entry["eigenvalues"]), "Eigenvalues")
 
 
-def _notes(entry: Record | None) -> Iterator[Markup]:
-    if entry and entry.get("notes"):
-        yield tag("ul", *(tag("li", note) for note in entry["notes"]))
+def _notes(entry: Record | None, shown: Sequence[str] = ()) -> Iterator[Markup]:
+    if notes := [note for note in (entry or {}).get("notes", ()) if note not in shown]:
+        yield tag("ul", *(tag("li", note) for note in notes))
 
 
 def _fields(reader: FieldReader, entries: Record, sensors: np.ndarray | None) -> Iterator[Markup]:
@@ -249,12 +250,12 @@ def _text(value: Any) -> str:
 
 
 def _number(value: float | None, digits: int = 7) -> str:
-    return "" if value is None or np.isnan(value) else f"{value:.{digits}g}"
+    return "" if value is None or np.isnan(value) else f"{float(f'{value:.{digits}g}'):.7g}"
 
 
 def _span(lower: float, upper: float) -> str:
     """Limits in words. A missing one is NaN."""
-    low, high = _number(lower), _number(upper)
+    low, high = _number(lower, 5), _number(upper, 5)
     if low and high:
         return f"= {low}" if lower == upper else f"{low} to {high}"
     return f"≥ {low}" if low else f"≤ {high}" if high else ""
