@@ -79,12 +79,9 @@ class _Survey:
         self._hessian = np.array(
             [[self._seen(reduced.hessian_vector(w, v)) for v in self._views] for w in self._weights]
         )
-        diagonal = np.abs(np.diagonal(self._hessian, axis1=1, axis2=2))
-        least = 1e-9 * self._sizes[:, None] + 1e-300
-        self._slope_scale = np.abs(self._here[:, 1:]) + _NEARBY * diagonal + least
-        roots = np.sqrt(diagonal)
-        beside = _NEARBY * roots[:, :, None] * roots[:, None, :] + least[:, None]
-        self._hessian_scale = np.abs(self._hessian) + beside
+        self._slope_scale, self._hessian_scale = _scales(
+            self._sizes, self._here[:, 1:], self._hessian
+        )
         self._gaps = {"direct": self._direct_gaps()}
         try:
             slopes = self._weights @ complex_slopes(reduced, self._views[:-1]).T
@@ -154,6 +151,25 @@ class _Survey:
         }
         rates = line.rate(slope), line.rate(slope, row[index])
         return Finding(self._functions[function], probe.name, *rates, tests, curves)
+
+
+def _scales(
+    values: np.ndarray, slopes: np.ndarray, hessian: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the errors in the slopes and in the Hessian's entries are relative to."""
+
+    def own(derivative: np.ndarray, lower_order: np.ndarray) -> np.ndarray:
+        # One that vanishes, as a linear constraint's Hessian does, has no size of its own.
+        return np.where(derivative <= 1e-15 * lower_order, 1e-6 * lower_order, derivative)
+
+    values, slopes, hessian = values[:, None], np.abs(slopes), np.abs(hessian)
+    diagonal, least = np.diagonal(hessian, axis1=1, axis2=2), 1e-9 * values + 1e-300
+    beside = _NEARBY * np.sqrt(diagonal[:, :, None]) * np.sqrt(diagonal[:, None, :])
+    steepest = slopes.max(axis=1)[:, None, None]
+    return (
+        own(slopes, values) + _NEARBY * diagonal + least,
+        own(hessian, steepest) + beside + least[:, None],
+    )
 
 
 def _agreement(line: Line, claimed: float, scale: float) -> Agreement:

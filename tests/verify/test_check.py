@@ -140,6 +140,17 @@ def test_awkward_but_right_objectives_pass(residuals, start):
         assert report.passed, str(report)
 
 
+def test_derivatives_that_vanish_pass_without_remark_but_not_if_they_should_not(monkeypatch):
+    line = invopt.interval(1, 2)
+    a, b = invopt.Parameter("a", line.mesh, 0.7), invopt.Parameter("b", line.mesh, 1.3)
+    linear = invopt.Constraint((3 * a + 1) * line.dx, upper=5)
+    problem = invopt.Problem(None, invopt.tikhonov(a * b), [a, b], constraints=[linear])
+    report = invopt.check(problem)
+    assert report.passed and not report.notes
+    spoil_gradient(monkeypatch, "b", 0.0)
+    assert invopt.check(problem).at_fault == ["b"]
+
+
 def test_round_off_is_reported_and_is_no_fault():
     report = invopt.check(of_numbers(lambda p: [1e7, ufl.sin(p)], 0.7))
     assert report.passed and "Round-off leaves the differences in 'p'" in report.notes[0]
