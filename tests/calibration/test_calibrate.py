@@ -202,3 +202,9 @@ def test_the_command_reports_saves_and_draws(folder, comm, capsys):
 def test_the_command_refuses_malformed_values(words, capsys):
     assert main(["calibrate", "test.csv", *words]) == 2
     assert words[0] in capsys.readouterr().err
+
+
+def test_the_command_names_its_own_flag_for_an_ambiguous_file(tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("strain (%);stress (MPa)\n0;0\n1;1,234\n2;1,345\n")
+    assert main(["calibrate", tmp_path / "t.csv"]) == 2
+    assert "--decimal ','" in capsys.readouterr().err

@@ -49,6 +49,31 @@ def test_a_block_in_plane_strain_has_the_stress_of_the_material_point(comm):
     assert_close(found, point.response(ufl.inner(point.stress, mix)))
 
 
+def test_under_a_traction_every_quadrature_point_keeps_to_its_yield_surface(comm):
+    beam, hardening = invopt.rectangle((2, 1), 2), physics.voce(200, K=2000)
+    metal = physics.PlasticMaterial(
+        physics.isotropic_elasticity(7e4, 0.3), physics.von_mises, hardening
+    )
+    solid, t = physics.PlasticSolid(beam.mesh, metal, plane="stress"), fem.Constant(beam.mesh, 0.0)
+    F = solid.residual - 20 * t * solid.test[1] * beam.ds("right")
+    bcs = [invopt.Dirichlet(solid.V.sub(i), 0.0, beam.boundary("left")) for i in (0, 1)]
+    model = invopt.LoadSteps(F, solid.state, solid.old, times=[0, 1, 2], t=t, bcs=bcs)
+    model.solve()
+    a = solid.accumulated_plastic_strain
+    excess = physics.von_mises(solid.stress) - hardening(a)
+    faults = ufl.max_value(excess, 0) + abs(1e3 * a * excess) + 1e5 * ufl.max_value(-a, 0)
+    force, fault, flowing = (
+        comm.allreduce(fem.assemble_scalar(fem.form(form)))
+        for form in (
+            model.reaction(bcs[1]),
+            faults * solid.dx,
+            ufl.conditional(ufl.gt(a, 1e-8), 0.5, 0.0) * solid.dx,
+        )
+    )
+    assert force == pytest.approx(-40, rel=1e-10)
+    assert fault < 1e-8 and 0.1 < flowing < 0.9
+
+
 def test_a_mesh_in_two_dimensions_must_say_which_plane_state_it_means():
     with pytest.raises(invopt.InputError, match="plane='stress' or plane='strain'"):
         physics.PlasticSolid(invopt.rectangle((1, 1), 2).mesh, STEEL_IN_PA)

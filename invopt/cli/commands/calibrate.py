@@ -167,4 +167,5 @@ def _flag(name: str) -> str:
 
 def _with_flags(message: str, arguments: argparse.Namespace) -> str:
     """The library's messages name its arguments, where a user of the command needs the flags."""
+    message = re.sub(rf"\b({'|'.join(_LAYOUT)})=", lambda m: f"{_flag(m[1])} ", message)
     return re.sub(r"`(\w+)`", lambda m: _flag(m[1]) if m[1] in arguments else m[0], message)

@@ -21,12 +21,12 @@ class PlasticSolid:
         plane: For a mesh in 2-D, "stress" or "strain". Forces are then per unit of thickness.
             A mesh in 1-D is a bar in uniaxial stress, with a scalar displacement and forces per
             unit of area.
-        degree: That of the displacement. Degree 1 locks in plane strain and in 3-D.
+        degree: That of the displacement, 1 or 2. Degree 1 locks in plane strain and in 3-D.
 
     Attributes:
         V: The displacement's subspace, for `Dirichlet(V, ...)` or `Dirichlet(V.sub(1), ...)`.
         test: The displacement's test function. Subtract the work of loads on it from `residual`.
-        dx: The measure with which the stress and the internal variables can be integrated.
+        dx: The measure whose points carry the material. Elsewhere, its state is extrapolated.
         stress: A 3 x 3 UFL tensor, as are `strain` and `plastic_strain`.
     """
 
@@ -49,15 +49,22 @@ class PlasticSolid:
                 "A mesh in 2-D needs plane='stress' or plane='strain', and any other takes "
                 f"neither. This one is in {dimension}-D, with plane={plane!r}."
             )
-        if not isinstance(degree, int) or degree < 1:
-            raise InputError(f"The degree is a whole number from 1 up, not {degree!r}.")
+        if not isinstance(degree, int) or degree not in (1, 2):
+            raise InputError(f"The degree is 1 or 2, not {degree!r}.")
         flow = Flow(material, 3 if plane == "strain" else dimension)
-        exactness = 2 * (degree - 1 if mesh.ufl_cell().is_simplex else degree)
+        # A polynomial with one coefficient for each quadrature point stands for the values there.
+        # A quadrature element would do the same, but FFCx then compiles no integral over facets.
+        order = degree - 1 if mesh.ufl_cell().is_simplex else degree
+        exactness, internals = 2 * order, basix.ufl.element("DG", cell, order)
+        if internals.dim != len(basix.make_quadrature(cell, exactness)[1]):
+            raise InputError(
+                f"Plasticity is not available on {cell.name} cells of degree {degree}."
+            )
         elements = [
             basix.ufl.element(
                 "Lagrange", cell, degree, shape=(dimension,) if dimension > 1 else None
             ),
-            basix.ufl.quadrature_element(cell, (flow.size,), degree=exactness),
+            basix.ufl.blocked_element(internals, (flow.size,)),
         ]
         space = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
         self.V, self.dx = space.sub(0), ufl.dx(mesh, degree=exactness)
