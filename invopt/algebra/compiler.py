@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from invopt.algebra.symbolic import with_branches_apart
+from invopt.algebra.symbolic import with_branches_apart, with_real_literals
 from invopt.errors import InputError
 from invopt.ranks import failing_together
 
@@ -22,7 +22,7 @@ _FLAGS = ["-O2", "-g0", "-fno-math-errno"]
 
 def compiled(form: ufl.Form, dtype: Any = np.float64) -> fem.Form:
     """The DOLFINx form of a lowered UFL form. Collective."""
-    form = _with_shared_markers(with_branches_apart(form))
+    form = _with_shared_markers(with_real_literals(with_branches_apart(form)))
     comm = form.ufl_domain().ufl_cargo().comm
     options = {"cffi_extra_compile_args": _FLAGS, "timeout": 1}
     with failing_together(comm):

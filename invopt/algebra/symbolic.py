@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Collection, Iterator
 
+from invopt.errors import InputError
+
 import numpy as np
 import ufl
 from ufl import classes
@@ -157,11 +159,23 @@ def with_branches_apart(form: ufl.Form) -> ufl.Form:
     return rewritten(form, apart)
 
 
+def with_real_literals(form: ufl.Form) -> ufl.Form:
+    """FFCx would do integer arithmetic on conditional(c, 2, 3), so that one over it is zero."""
+    return rewritten(
+        form, lambda n: classes.FloatValue(float(n)) if isinstance(n, classes.IntValue) else n
+    )
+
+
 def _pinned_rule(integrals: list[ufl.Integral]) -> dict:
     metadata = dict(integrals[0].metadata())
     for integral in integrals:
         for element in extract_elements(integral):
             if element.has_custom_quadrature:
+                if integral.integral_type() != "cell":
+                    raise InputError(
+                        "FFCx cannot integrate over facets in a space that holds a quadrature "
+                        "element. Use a DG element for the internal variables, or PointLoads."
+                    )
                 # A derivative may lose the function that carries the rule.
                 points, weights = element.custom_quadrature()
                 rule = {"quadrature_points": points, "quadrature_weights": weights}

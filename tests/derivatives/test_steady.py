@@ -134,6 +134,8 @@ def test_unknowns_at_quadrature_points_keep_their_rule_in_every_derivative():
     bcs = [invopt.Dirichlet(W.sub(0), 0, square.boundary("left"))]
     model = invopt.LoadSteps(F, w, old, times=[0, 1], initial=[0, k * x[1] ** 3, k**2], bcs=bcs)
     assert_exact_derivatives(invopt.Problem(model, invopt.AtTime(u**2 * square.dx), [k]))
+    with pytest.raises(invopt.InputError, match="over facets"):
+        invopt.Problem(model, invopt.AtTime(u * square.ds), [k])
 
 
 def test_interior_facets_with_a_bare_continuous_parameter():

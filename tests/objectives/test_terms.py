@@ -4,8 +4,10 @@ import invopt
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from plates import SENSORS, Plate
+from scipy import special
 
 pytestmark = pytest.mark.ranks(2)
 
@@ -21,6 +23,17 @@ def test_terms_and_forms_add_and_scale():
     assert value(combined, plate.k) == pytest.approx(9.5)
     with pytest.raises(invopt.InputError, match="scaled by a finite number"):
         plate.q * term
+
+
+def test_whole_numbers_in_a_conditional_are_real_numbers():
+    plate = Plate()
+    x = ufl.SpatialCoordinate(plate.mesh)[0] - 0.5
+    chosen = ufl.conditional(x < 0, ufl.as_vector([2, 1]), ufl.as_vector([3, 1]))[0]
+    diagonal = ufl.conditional(x < 0, ufl.Identity(2), 3 * ufl.Identity(2))[0, 0]
+    integrand = 1 / chosen + ufl.sqrt(chosen) + abs(ufl.sign(x) / 2) + diagonal / 2
+    expected = 5 / 12 + (2**0.5 + 3**0.5) / 2 + 1 / 2 + 1 + special.jv(1, 2.0)
+    form = (integrand + ufl.bessel_J(1, plate.k)) * plate.dx(degree=2)
+    assert value(form, plate.k) == pytest.approx(expected, rel=1e-13)
 
 
 def test_regularisers_of_a_continuous_field():
