@@ -152,7 +152,7 @@ class _Attempt:
         if self.root is None and count and self._jacobian.solver.is_direct:
             self._move_to(snes.getSolution())
             if (correction := self._correction(snes.getFunction()[0])) is not None:
-                self._accept_if_negligible(correction)
+                self._accept_if_negligible(correction, by_old_matrix=True)
         if self.root is not None:
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.DIVERGED_MAX_IT if count >= snes.max_it else _Reason.ITERATING
@@ -165,7 +165,9 @@ class _Attempt:
                 self.failure = failure
         return None
 
-    def _accept_if_negligible(self, correction: np.ndarray) -> np.ndarray:
+    def _accept_if_negligible(
+        self, correction: np.ndarray, *, by_old_matrix: bool = False
+    ) -> np.ndarray:
         assert self._point is not None
         both = np.array([np.abs(correction), np.maximum(np.abs(self._point), self._magnitude)])
         both[0, np.isnan(both[0])] = np.inf
@@ -177,7 +179,9 @@ class _Attempt:
         # An inexact matrix may converge slowly, which must not pass for round-off.
         has_stopped = size >= (0.9 if self._jacobian.is_exact else 1.0) * self._step
         self._stalled = is_small & (self._stalled | has_stopped)
-        if np.all(self._stalled | (size <= _NEGLIGIBLE * scale)):
+        # After a long step the old matrix may be far off, and would magnify the round-off.
+        is_far = by_old_matrix and self._step.max() > 1e-3 * scale.max()
+        if np.all(self._stalled | (size <= (1e-14 if is_far else _NEGLIGIBLE) * scale)):
             self.root = self._point - correction
         return size
 

@@ -81,7 +81,7 @@ def test_every_step_of_a_rough_history_meets_the_equations(kind, dimension, unit
         assert equivalent < strength * (1 + 1e-9)
         assert da < 1e-14 or equivalent > strength * (1 - 1e-9)
         # Newton's method stops at 1e-11 of the state, and an error in the state turns the normal.
-        allowed = 1e-11 * total * (1 + 3 * da * v["E"] / strength)
+        allowed = 1e-11 * total * (1 + da * v["E"] / strength)
         assert abs(plastic - last - da * normal).max() <= allowed
         last = plastic
 

@@ -321,14 +321,20 @@ static double residual(Machine *m, const Scheme *s, const double *c, const doubl
     return norm;
 }
 
+static double largest(int n, const double *x)
+{
+    double result = 0;
+    for (int e = 0; e < n; e++) result = fabs(x[e]) > result ? fabs(x[e]) : result;
+    return result;
+}
+
 /* Newton's method from z, with or without backtracking. Counts factorisations and solves. */
 static int newton(Machine *m, const Scheme *s, const double *c, const double *base, double *z,
                   double *row, int backtrack, long *counts)
 {
     int n = s->n, pivots[n];
-    double r[n], step[n], trial[n], lu[n * n], magnitude = 0;
+    double r[n], step[n], trial[n], lu[n * n], magnitude = 1e-4 * largest(n, z);
     for (int e = 0; e < n; e++) {
-        magnitude = fmax(magnitude, 1e-4 * fabs(z[e]));
         for (int i = 0; i < s->k; i++) {
             m->varies[i * n + e] = c[i] != 0, m->tangent[(i * n + e) * n + e] = c[i];
             if (c[i] != 0) magnitude = fmax(magnitude, fabs(base[i * n + e] / c[i]));
@@ -345,8 +351,7 @@ static int newton(Machine *m, const Scheme *s, const double *c, const double *ba
         substitute(n, lu, pivots, step);
         counts[0] += 1, counts[1] += 2;
 
-        double size = 0, scale = magnitude, before = norm;
-        for (int e = 0; e < n; e++) size = fmax(size, fabs(step[e])), scale = fmax(scale, fabs(z[e]));
+        double size = largest(n, step), scale = fmax(magnitude, largest(n, z)), before = norm;
         for (double length = 1;; length /= 2) {
             if (length < 1e-9) return 0;
             for (int e = 0; e < n; e++) trial[e] = z[e] - length * step[e];
@@ -356,11 +361,13 @@ static int newton(Machine *m, const Scheme *s, const double *c, const double *ba
         }
         memcpy(z, trial, sizeof trial);
 
-        /* The old factors tell what error is left. It is still taken off if it is negligible. */
+        /* The old factors tell what error is left. It is still taken off if it is negligible.
+         * After a long step they may belong to another matrix, and only round-off passes. */
         int negligible = 1;
         substitute(n, lu, pivots, memcpy(step, r, sizeof r));
-        for (int e = 0; e < n; e++) scale = e ? fmax(scale, fabs(z[e])) : fmax(magnitude, fabs(z[0]));
-        for (int e = 0; e < n; e++) negligible &= fabs(step[e]) <= 1e-11 * scale;
+        scale = fmax(magnitude, largest(n, z));
+        double limit = (size <= 1e-3 * scale ? 1e-11 : 1e-14) * scale;
+        for (int e = 0; e < n; e++) negligible &= fabs(step[e]) <= limit;
         if (negligible) {
             for (int e = 0; e < n; e++) step[e] = -step[e];
             add_gain(s, c, step, row);
