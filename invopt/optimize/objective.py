@@ -173,7 +173,19 @@ class Objective:
                 expected = design.dot(gradient, x - start.x)
                 if abs(self.at(x).value - start.value - expected) > abs(expected) / 2:
                     unit[minute] = 1.0
+        if self.is_small and not self.is_quadratic(start):
+            for entry in np.flatnonzero(design.to_dense(unit * variables.unsized) > 1e3):
+                self._shrink_unit(start, unit, design.dense_positions == entry)
         variables.set_unit(np.where(variables.unsized, unit, variables.unit))
+
+    def _shrink_unit(self, start: Point, unit: np.ndarray, entry: np.ndarray) -> None:
+        """A huge unit is either real, or symmetry hides the entry's effect at the start."""
+        for _ in range(16):
+            with suppress(SolveError):
+                trial = self.at(self.variables.moved(start.x, unit * entry))
+                if abs(trial.value - start.value) <= 10 * start.magnitude:
+                    return
+            unit[entry] /= 10
 
 
 class Products:

@@ -108,7 +108,7 @@ class Progress:
             raise Stop(
                 False,
                 f"it reached the limit of {self.rules.max_iterations} iterations. Solve again to "
-                "go on from here, or raise max_iterations",
+                "go on from here, or allow more iterations",
             )
 
     def rule_met(self, objective: Objective, point: Point) -> str | None:

@@ -32,6 +32,12 @@ def test_finds_the_minimum_from_awkward_starts(starts, objective, minimum):
     np.testing.assert_allclose(problem.point, minimum, rtol=1e-8)
 
 
+def test_an_entry_that_symmetry_hides_at_the_start_takes_no_wild_step():
+    problem = Formulas([1, 0], lambda a, b: [a + 1e-8 * b + b * b - 3, a - 2.5])
+    assert problem.solve().objective == pytest.approx(0, abs=1e-15)
+    assert abs(problem.point[1]) == pytest.approx(0.5**0.5, rel=1e-6)
+
+
 def test_large_residual_problem_of_brown_and_dennis():
     t = np.arange(1, 21) / 5
 
