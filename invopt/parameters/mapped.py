@@ -1,5 +1,6 @@
 """Fields that are a linear map of other values: the way to add a parameterization."""
 
+from collections.abc import Callable
 from typing import Any
 
 from invopt.algebra.graph import DerivedField, Graph
@@ -12,6 +13,7 @@ from invopt.ranks import anywhere, failing_together, total
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from mpi4py import MPI
 from ufl.core.expr import Expr
 
 
@@ -43,7 +45,10 @@ class MappedField(DerivedField):
         with failing_together(comm):
             if isinstance(self.linear_map, MatrixMap):
                 _check_size(name, "columns", self.linear_map.matrix.shape[1], source.x.array.size)
-        values = np.ravel(self.linear_map.apply(source.x.array.copy()))
+        self._map = self.linear_map
+        if not type(self._map).__module__.startswith("invopt."):
+            self._map = _Guarded(self._map, comm)
+        values = self._map.apply(source.x.array.copy())
         space = number_space(where, values.shape) if isinstance(where, Mesh) else where
         with failing_together(comm):
             _check_size(name, "rows", values.size, local_size(space))
@@ -61,7 +66,7 @@ class MappedField(DerivedField):
         source = Identity(graph.variable(self.source))
         self._check_map(source.active)
         clocks = [] if clock is None else [graph.variable(clock)]
-        return Combination([(source, _Copying(self.linear_map))], clocks)
+        return Combination([(source, self._map)], clocks)
 
     def rate(self) -> Expr | None:
         space, terms = self.function_space, []
@@ -77,7 +82,7 @@ class MappedField(DerivedField):
         """A wrong map would give wrong derivatives without any other sign."""
         comm = self.function_space.mesh.comm
         values = _random_primal(self.source.function_space)
-        image = np.ravel(self.linear_map.apply(values.copy()))
+        image = self._map.apply(values)
         ghosts = Ghosts(self.function_space)
         gap = np.abs(ghosts.spread(image[: ghosts.owned]) - image).max(initial=0.0)
         if anywhere(comm, gap > 1e-8 * np.abs(image).max(initial=0.0)):
@@ -87,7 +92,7 @@ class MappedField(DerivedField):
             )
         if is_differentiated:
             weights = np.random.default_rng(comm.rank + 1).uniform(0.5, 1.5, image.size)
-            pulled = np.ravel(self.linear_map.transpose(weights.copy()))
+            pulled = self._map.transpose(weights)
             other = pulled @ values if pulled.size == values.size else np.nan
             sums = total(comm, np.array([image @ weights, other, np.abs(image) @ weights]))
             if not abs(sums[0] - sums[1]) <= 1e-8 * sums[2]:
@@ -98,17 +103,21 @@ class MappedField(DerivedField):
                 )
 
 
-class _Copying(LinearMap):
-    """Shields the sweeps' shared arrays from a map that works in place or reuses a buffer."""
+class _Guarded(LinearMap):
+    """A user's map may work in place, reuse a buffer, or fail on one rank alone."""
 
-    def __init__(self, inner: LinearMap) -> None:
-        self._inner = inner
+    def __init__(self, inner: LinearMap, comm: MPI.Comm) -> None:
+        self._inner, self._comm = inner, comm
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        return np.array(self._inner.apply(values.copy()), dtype=float).ravel()
+        return self._call(self._inner.apply, values)
 
     def transpose(self, weights: np.ndarray) -> np.ndarray:
-        return np.array(self._inner.transpose(weights.copy()), dtype=float).ravel()
+        return self._call(self._inner.transpose, weights)
+
+    def _call(self, method: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
+        with failing_together(self._comm):
+            return np.array(method(array.copy()), dtype=float).ravel()
 
 
 def _as_map(linear_map: Any) -> LinearMap:

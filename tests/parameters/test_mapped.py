@@ -63,6 +63,19 @@ def test_a_wrong_map_is_refused(comm):
             mapped_problem(lambda V: Modes(V).modes + comm.rank)
 
 
+def test_a_map_that_fails_on_one_rank_fails_on_all(comm):
+    class Brittle(Modes):
+        def apply(self, values):
+            if values[0] > 2 and comm.rank == comm.size - 1:
+                raise KeyError("too large")
+            return super().apply(values)
+
+    problem = mapped_problem(Brittle)
+    problem.parameters[0].value = [3.0, 0.0, 0.0]
+    with pytest.raises(KeyError, match="too large"):
+        problem.solve()
+
+
 def test_a_field_that_is_piecewise_linear_in_time():
     plate = Plate()
     t, rate = fem.Constant(plate.mesh, 0.0), fem.Function(plate.V)
