@@ -176,6 +176,8 @@ class LinearSolver:
     def _configure_iterative(self, definite: bool) -> None:
         self.ksp.setType("cg" if definite else "gmres")
         self.ksp.setTolerances(rtol=_KRYLOV_TOLERANCE, atol=0.0, max_it=2000)
+        # Aggregating along negligible entries costs half as many iterations again on tetrahedra.
+        self.options.set_default("pc_gamg_threshold", 0.01)
         if (modes := _rigid_motions(self._space, self.matrix)) is not None:
             self.matrix.setNearNullSpace(modes)
             modes.destroy()
