@@ -1,21 +1,102 @@
-"""Inverse problems governed by PDEs, with exact derivatives."""
+"""Inverse problems governed by PDEs, with exact derivatives.
 
-# ruff: noqa: F401, F403, I001
-from invopt import _environment
+The names here and in `invopt.physics` are the public ones. docs/reference.md lists them.
+"""
 
+from invopt import _environment  # noqa: F401
+
+# isort: split
+from invopt.data import Measurements, read_measurements, read_table
+from invopt.domain import Domain, box, interval, read_mesh, rectangle
 from invopt.errors import InputError, InvoptError, NotConvergedError, SolveError
-from invopt.data import *
-from invopt.domain import *
-from invopt.parameters import *
-from invopt.models import *
-from invopt.objectives import *
-from invopt.optimize import *
+from invopt.experiments import Experiments
+from invopt.models import Dirichlet, Dynamic, LoadSteps, PointLoads, Steady, Transient
+from invopt.objectives import (
+    AtTime,
+    Constraint,
+    FieldMisfit,
+    IntegralMisfit,
+    PointMisfit,
+    ProbeMisfit,
+    TimeIntegral,
+    smoothness,
+    tikhonov,
+    total_variation,
+)
+from invopt.optimize import Iteration, Result
+from invopt.output import load_result, save_result
+from invopt.parameters import (
+    LinearMap,
+    MappedField,
+    Parameter,
+    by_nearest_point,
+    by_region,
+    interpolated,
+    piecewise_linear,
+)
+from invopt.parameters.shape import Shape, bumps, lattice
 from invopt.problem import Problem
 from invopt.simulation import simulate
-from invopt.parameters.shape import *
-from invopt.experiments import *
-from invopt.uncertainty import *
-from invopt.verify import *
-from invopt.output import *
+from invopt.uncertainty import choose_regularisation, laplace
+from invopt.verify import check, compare_tangents, complex_step_curvature, complex_step_gradient
+
+# isort: split
+# These are written with the names above.
 from invopt import physics
-from invopt.calibration import *
+from invopt.calibration import calibrate
+
+__all__ = [
+    "AtTime",
+    "Constraint",
+    "Dirichlet",
+    "Domain",
+    "Dynamic",
+    "Experiments",
+    "FieldMisfit",
+    "InputError",
+    "IntegralMisfit",
+    "InvoptError",
+    "Iteration",
+    "LinearMap",
+    "LoadSteps",
+    "MappedField",
+    "Measurements",
+    "NotConvergedError",
+    "Parameter",
+    "PointLoads",
+    "PointMisfit",
+    "ProbeMisfit",
+    "Problem",
+    "Result",
+    "Shape",
+    "SolveError",
+    "Steady",
+    "TimeIntegral",
+    "Transient",
+    "box",
+    "bumps",
+    "by_nearest_point",
+    "by_region",
+    "calibrate",
+    "check",
+    "choose_regularisation",
+    "compare_tangents",
+    "complex_step_curvature",
+    "complex_step_gradient",
+    "interpolated",
+    "interval",
+    "laplace",
+    "lattice",
+    "load_result",
+    "physics",
+    "piecewise_linear",
+    "read_measurements",
+    "read_mesh",
+    "read_table",
+    "rectangle",
+    "save_result",
+    "simulate",
+    "smoothness",
+    "tikhonov",
+    "total_variation",
+]

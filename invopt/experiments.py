@@ -12,7 +12,7 @@ from invopt.errors import InputError
 from invopt.models.model import Model
 from invopt.objectives.terms import Constraint, Term
 from invopt.parameters.parameter import Parameter
-from invopt.problem import Problem, _constraints
+from invopt.problem import Problem, checked_constraints
 from invopt.ranks import failing_together
 
 import numpy as np
@@ -64,7 +64,7 @@ class Experiments(Problem):
         with failing_together(comm):  # the functions communicate only within their groups
             self.experiments = {name: _made(name, given[name], group) for name in names}
         problems = {Member(k, p.reduced, group.rank == 0): p for k, p in self.experiments.items()}
-        self.constraints = _constraints(constraints)
+        self.constraints = checked_constraints(constraints)
         if regulariser is not None or self.constraints:
             shared = _shared_terms(regulariser, self.constraints, self.experiments, comm)
             problems[Member(None, shared.reduced, comm.rank == 0)] = shared
@@ -73,7 +73,7 @@ class Experiments(Problem):
 
         joint = Joint(list(problems), comm)
         self.model, self.parameters = None, joint.design.parameters
-        self.reduced = joint  # type: ignore[assignment]
+        self.reduced = joint
         self.weights = np.concatenate(joint.from_all({m: p.weights for m, p in problems.items()}))
         self.limits = []
         listed = joint.from_all({m: (m.name, m.label, p.limits) for m, p in problems.items()})

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from invopt.derivatives.checkpoints import in_bytes
-from invopt.derivatives.reduced import Limit
+from invopt.derivatives.reduced import Limit, Reduced
 from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError
 from invopt.models.model import Model
@@ -44,19 +44,20 @@ class Problem:
         memory: float | str = "2 GB",
     ) -> None:
         self.model, self.objective = model, as_term(objective)
-        self.constraints = _constraints(constraints)
+        self.constraints = checked_constraints(constraints)
         bound = _bound_model(model, parameters)
         design = Design(parameters, bound.mesh.comm)
         self.parameters = design.parameters
         sums = [self.objective, *(constraint.term for constraint in self.constraints)]
         terms = list(dict.fromkeys(term for whole in sums for _, term in whole.parts()))
-        self.reduced = ReducedModel(bound, terms, design, in_bytes(memory))
+        reduced = ReducedModel(bound, terms, design, in_bytes(memory))
+        self.reduced: Reduced = reduced
         self.weights = _weights(self.objective, terms)
         self.limits = [
             Limit(name, _weights(constraint.term, terms), constraint.lower, constraint.upper)
             for name, constraint in _named(self.constraints).items()
         ]
-        if unused := self.reduced.unused_parameters():
+        if unused := reduced.unused_parameters():
             raise InputError(
                 f"The parameter '{unused[0]}' appears nowhere in the model or the objective. Use "
                 "it in a form, a condition or a load (itself, not its `.value`), or leave it out."
@@ -158,7 +159,7 @@ def _bound_model(model: object, parameters: Any) -> Model:
     )
 
 
-def _constraints(constraints: Any) -> tuple[Constraint, ...]:
+def checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
     if isinstance(constraints, Sequence) and all(isinstance(c, Constraint) for c in constraints):
         return tuple(constraints)
     raise InputError("`constraints` takes a list of invopt.Constraint.")

@@ -8,6 +8,7 @@ from typing import Any
 from invopt.algebra.counts import Counts
 from invopt.data.measurements import Measurements
 from invopt.derivatives.reduced import Reduced
+from invopt.derivatives.reduced_model import LARGEST_DENSE, TermWork
 from invopt.errors import InputError, InvoptError
 from invopt.objectives.observer import Comparison
 from invopt.objectives.terms import Term
@@ -19,8 +20,6 @@ from invopt.ranks import anywhere, failing_together, total
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-
-_LARGEST_DENSE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,7 @@ class Joint:
             }
         )
         self.holds_state = np.concatenate([marks for _, marks, _ in outlines])
-        self.terms: list[Term] = []
+        self.terms: Sequence[Term] = []
         self.slices: dict[str, slice] = {}
         own = {member.label: member.reduced.terms for member in members}
         for label, _, terms in outlines:
@@ -93,6 +92,11 @@ class Joint:
             self._each(lambda m: m.reduced.gradient(self._own(m, weights), method), weights)
         )
 
+    def by_term(self, directions: Sequence[np.ndarray], work: TermWork) -> np.ndarray:
+        parts = [self._sharing.hand_out(direction) for direction in directions]
+        own = self._each(lambda m: m.reduced.by_term([part[m.label] for part in parts], work))
+        return np.hstack(self.from_all(own))
+
     def hessian_vector(
         self, weights: np.ndarray, direction: np.ndarray, *, gauss_newton: bool = False
     ) -> np.ndarray:
@@ -107,9 +111,9 @@ class Joint:
         return self._sum(self._each(product, weights))
 
     def hessian(self, weights: np.ndarray, method: str = "direct-adjoint") -> np.ndarray:
-        if self.design.size > _LARGEST_DENSE:
+        if self.design.size > LARGEST_DENSE:
             raise InputError(
-                f"A dense Hessian is limited to {_LARGEST_DENSE} unknowns, but there are "
+                f"A dense Hessian is limited to {LARGEST_DENSE} unknowns, but there are "
                 f"{self.design.size}. Use hessian_vector instead."
             )
         positions = self._sharing.hand_out(self.design.dense_positions)

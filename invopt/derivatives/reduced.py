@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from invopt.algebra.counts import Counts
+from invopt.derivatives.reduced_model import TermWork
 from invopt.objectives.observer import Comparison
 from invopt.objectives.terms import Term
 from invopt.parameters.design import Design
@@ -55,6 +56,13 @@ class Reduced(Protocol):
 
     def gradient(self, weights: np.ndarray, method: str = "adjoint") -> np.ndarray:
         """The gradient of `weights @ values()`, by the "adjoint" or the "direct" method."""
+        ...
+
+    def by_term(self, directions: Sequence[np.ndarray], work: TermWork) -> np.ndarray:
+        """Do some work on each model, with its part of the directions, and join the results.
+
+        The work gives a row for each direction and a column for each of the model's terms.
+        """
         ...
 
     def hessian_vector(

@@ -1,6 +1,6 @@
 """One model's terms as functions of the parameters alone: values, gradients and Hessians."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
@@ -36,7 +36,9 @@ HESSIAN_METHODS = (
     "direct-direct",
     "gauss-newton",
 )
-_LARGEST_DENSE = 10_000
+LARGEST_DENSE = 10_000
+
+type TermWork = Callable[[ReducedModel, Sequence[np.ndarray]], np.ndarray]
 
 
 @dataclass
@@ -108,6 +110,16 @@ class ReducedModel:
             if (key := _key(weights)) not in point.gradients:
                 self._adjoint(point, weights)
             return point.gradients[key].copy()
+
+    def slopes(self, directions: Sequence[np.ndarray]) -> np.ndarray:
+        """Each term's derivative (column) along each direction (row), by a tangent sweep each."""
+        with self._present() as point:
+            tangents = [self._tangent(direction) for direction in directions]
+            self.sweeps.tangents(point.run, tangents, range(len(self.terms)))
+            return np.array([self._slopes(point, w, tangents) for w in np.eye(len(self.terms))]).T
+
+    def by_term(self, directions: Sequence[np.ndarray], work: TermWork) -> np.ndarray:
+        return work(self, directions)
 
     def hessian_vector(
         self, weights: np.ndarray, direction: np.ndarray, *, gauss_newton: bool = False
@@ -255,10 +267,10 @@ class ReducedModel:
         return Tangent(direction)
 
     def _units(self) -> Iterator[np.ndarray]:
-        if self.design.size > _LARGEST_DENSE:
+        if self.design.size > LARGEST_DENSE:
             raise InputError(
                 f"This takes one sweep for each of {self.design.size} unknowns, and the limit is "
-                f"{_LARGEST_DENSE}. Use the adjoint gradient and hessian_vector instead."
+                f"{LARGEST_DENSE}. Use the adjoint gradient and hessian_vector instead."
             )
         return (1.0 * (self.design.dense_positions == i) for i in range(self.design.size))
 

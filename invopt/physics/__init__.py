@@ -1,5 +1,31 @@
-"""Ready-made residuals and materials, written only with invopt's public names."""
+"""Ready-made residuals and materials, written with invopt's public names."""
 
-# ruff: noqa: F403
-from invopt.physics.plasticity import *
-from invopt.physics.structures import *
+from invopt.physics.plasticity import (
+    MaterialPoint,
+    PlasticMaterial,
+    PlasticSolid,
+    armstrong_frederick,
+    hill,
+    isotropic_elasticity,
+    swift,
+    voce,
+    von_mises,
+)
+from invopt.physics.structures import ElasticBody, Network, Truss, frequency_response, point
+
+__all__ = [
+    "ElasticBody",
+    "MaterialPoint",
+    "Network",
+    "PlasticMaterial",
+    "PlasticSolid",
+    "Truss",
+    "armstrong_frederick",
+    "frequency_response",
+    "hill",
+    "isotropic_elasticity",
+    "point",
+    "swift",
+    "voce",
+    "von_mises",
+]

@@ -81,7 +81,7 @@ def add_standard_errors(problem: Fit, result: Result, wanted: bool | None) -> No
             )
         elif not wanted and design.has_fields:
             result.uncertainty = Uncertainty(
-                notes=["For the error bars of a field, use invopt.laplace."]
+                notes=["For the error bars of a field, use invopt.laplace, or --laplace."]
             )
         elif not wanted and design.size > MOST_BY_DEFAULT:
             note = (

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from invopt.derivatives.reduced import Reduced
+from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError, SolveError
 from invopt.problem import Problem
-from invopt.verify.by_term import by_term, tangent_slopes
 from invopt.verify.complex_step import checked_problem, complex_slopes, restoring
 from invopt.verify.differences import STEPS, Line
 from invopt.verify.directions import Probe, probes, random_direction
@@ -117,7 +117,7 @@ class _Survey:
     def _direct_gaps(self) -> np.ndarray:
         reduced, design = self._reduced, self._reduced.design
         if design.size > _MOST_DIRECT:
-            slopes = self._weights @ by_term(reduced, self._views[:-1], tangent_slopes).T
+            slopes = self._weights @ reduced.by_term(self._views[:-1], ReducedModel.slopes).T
             return np.abs(slopes - self._here[:, 1:-1])
         gaps = (reduced.gradient(w, "direct") - reduced.gradient(w) for w in self._weights)
         return np.array([[design.dot(abs(g), abs(p.direction)) for p in self.probes] for g in gaps])

@@ -14,7 +14,6 @@ from invopt.errors import InputError, SolveError
 from invopt.models.stepper import Rule, State
 from invopt.problem import Problem
 from invopt.ranks import total
-from invopt.verify.by_term import by_term
 from invopt.verify.directions import typical_sizes
 
 import numpy as np
@@ -67,7 +66,7 @@ def complex_step_curvature(
     with restoring(reduced):
         for shift in np.exp(1j * np.pi / 3) * h * np.array([vector, -vector]):
             design.write(start + shift.real)
-            both += by_term(reduced, [shift.imag], partial(_sweep, reach=step))[0].imag
+            both += reduced.by_term([shift.imag], partial(_sweep, reach=step))[0].imag
     return float(2 * (both @ problem.weights) / (np.sqrt(3) * h**2))
 
 
@@ -75,7 +74,7 @@ def complex_slopes(reduced: Reduced, directions: Sequence[np.ndarray]) -> np.nda
     """The slope of each term (column) along each direction (row) of the parameters' own size."""
     with restoring(reduced):
         steps = [_TINY * direction for direction in directions]
-        return by_term(reduced, steps, partial(_sweep, reach=_TINY)).imag / _TINY
+        return reduced.by_term(steps, partial(_sweep, reach=_TINY)).imag / _TINY
 
 
 def checked_problem(problem: object) -> Problem:

@@ -9,7 +9,6 @@ moduli are given and reported in MPa. Examples:
 """
 
 import argparse
-import copy
 import re
 from pathlib import Path
 from typing import Any
@@ -118,31 +117,24 @@ def _show(arguments: argparse.Namespace, found: Calibration) -> None:
     ]
     extra = {name: getattr(found, name) for name in ("rms_error", "model", "units")}
     extra["fixed"] = {name: found.parameters[name] for name in found.fixed}
-    # The point's state is not worth saving, and that would take a slow run in Python.
-    stateless = copy.copy(found.problem)
-    stateless.model = None
     save(
         arguments,
-        stateless,
+        found.problem,
         found,
         title="Calibration to " + ", ".join(path.name for path in arguments.files),
         abscissae=[Abscissa(f"{c.kind} strain".strip(), c.strain) for c in found.curves],
         extra=extra | {"tests": tests, "notes": found.notes},
     )
 
-    on_root(MPI.COMM_WORLD, lambda: _complete(arguments.out, found))
+    on_root(MPI.COMM_WORLD, lambda: _add_plot(arguments.out, found))
     say(f"The fit is drawn over the data in {arguments.out / _PLOT}.")
 
 
-def _complete(folder: Path, found: Calibration) -> None:
-    """Add the plot, and the fixed parameters, which are part of the material."""
+def _add_plot(folder: Path, found: Calibration) -> None:
     with atomic(folder / _PLOT) as draft:
         found.plot().savefig(draft, format="png", dpi=150)
     record = read_json(folder / "result.json", "result")
-    record |= {"parameters": found.parameters, "files": [*record["files"], _PLOT]}
-    for name, value in record["fixed"].items():
-        record["start"][name], record["bounds"][name] = value, (None, None)
-    write_json(folder / "result.json", record)
+    write_json(folder / "result.json", record | {"files": [*record["files"], _PLOT]})
 
 
 def _values(option: str, words: list[str]) -> dict[str, float]:
