@@ -144,6 +144,15 @@ def pytest_xdist_auto_num_workers(config):
     return min(cores, MOST_WORKERS) if cores > 1 else 0
 
 
+def pytest_configure(config):
+    # Ranks that share a core hand it to each other at once. Ranks that share it with a busy worker
+    # wait out its time slice at every message. So each worker keeps its children on its own cores.
+    if hasattr(config, "workerinput") and sys.platform == "linux":
+        index, count = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[index % count :: count] or cores)
+
+
 def pytest_collection_modifyitems(config, items):
     if WORLD.size > 1:
         items[:] = [
