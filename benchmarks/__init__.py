@@ -1,0 +1,1 @@
+"""Speed and scale measurements. docs/performance.md says how to run them and what they gave."""
