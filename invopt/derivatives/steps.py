@@ -79,15 +79,17 @@ def adjoint_step(stepper: Stepper, step: int, duals: Duals, pull: Pullback) -> N
     if rule.gain is not None:
         pull(stepper.residual, None, on_states)  # only the curvature, which needs no solve
         source = _gathered(rule, [on_states[variable] for variable in states])
+        multiplier = None
         if source is not None:
             multiplier = stepper.jacobian(rule).cancel(source, transposed=True)
-            pull(stepper.residual, multiplier, duals)
             needed = {states[i]: on_states[states[i]] for i in _needed(stepper, step)}
             if needed:
                 stepper.residual.pull_tangent(needed, None, Direction(), multiplier)
                 on_states.update(needed)
-            if stepper.boundary_is_active:
-                _release_boundary(stepper, rule, on_states, duals, pull)
+        # A multiplier that does not change still brings its curvature.
+        pull(stepper.residual, multiplier, duals)
+        if stepper.boundary_is_active:
+            _release_boundary(stepper, rule, on_states, duals, pull)
     earlier = rule.carried([on_states[variable] for variable in states], transposed=True)
     if step == 0:
         for operator, weight in zip(stepper.initial, earlier, strict=False):
@@ -121,8 +123,9 @@ def _release_boundary(
     """On held entries z follows from the Dirichlet value, so their sums go back to that."""
     states, held = stepper.graph.states, stepper.held
     source = _gathered(rule, [on_states[variable] for variable in states])
-    assert source is not None and rule.gain is not None
-    weight = np.zeros_like(source)
-    weight[held] = source[held] / rule.gain[rule.prescribed]
+    weight = None
+    if source is not None and rule.gain is not None:
+        weight = np.zeros_like(source)
+        weight[held] = source[held] / rule.gain[rule.prescribed]
+        on_states[states[rule.prescribed]] = plus(on_states[states[rule.prescribed]], -weight)
     pull(stepper.boundary[rule.prescribed], weight, duals)
-    on_states[states[rule.prescribed]] = plus(on_states[states[rule.prescribed]], -weight)

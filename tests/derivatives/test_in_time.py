@@ -1,9 +1,11 @@
 """Derivatives of models with time, for nonlinear residuals and uneven steps."""
 
 import logging
+import weakref
 
 import invopt
 from invopt.derivatives import progress
+from invopt.derivatives.checkpoints import backwards
 
 import numpy as np
 import pytest
@@ -95,6 +97,21 @@ def test_load_steps_with_an_unknown_history():
     assert_exact_derivatives(problem, dense=True)
 
 
+@pytest.mark.parametrize("kind", ["heat", "wave"])
+def test_steps_whose_second_adjoint_has_no_source_keep_their_curvature(kind):
+    r = Rod()
+    p, options = r.p, {"times": UNEVEN, "t": r.t, "initial": r.p[2] ** 3}
+    options["bcs"] = r.left(p[0] ** 2 * ufl.cos(r.t))
+    F = r.stiffness(1.0) + ((r.v if kind == "heat" else r.a) - p[1] ** 2) * r.w * r.dx
+    if kind == "heat":
+        model = invopt.Transient(F, r.u, r.v, **options)
+    else:
+        model = invopt.Dynamic(F, r.u, r.v, r.a, **options)
+    late = invopt.AtTime(r.u * r.dx)
+    for objective in (late, late + invopt.PointMisfit(r.u, SENSORS[:2])):
+        assert_exact_derivatives(invopt.Problem(model, objective, [p]), dense=True)
+
+
 def linear_heat(steps=12):
     r = Rod()
     m = invopt.Parameter("m", r.V, lambda x: np.sin(3 * x[0]))
@@ -184,7 +201,7 @@ def test_a_moving_support_starts_with_its_own_velocity_and_acceleration():
 
 
 @pytest.mark.parametrize("build", [wave, lambda **options: heat("backward-euler", **options)])
-def test_checkpoints_give_the_same_derivatives_at_every_point(build):
+def test_checkpoints_give_the_same_derivatives_at_every_point(build, comm):
     times = np.linspace(0, 0.6, 19)
     stored, limited = build(times=times), build(times=times, memory=6000)
     direction = stored.reduced.design.named(random_direction(stored))
@@ -194,8 +211,27 @@ def test_checkpoints_give_the_same_derivatives_at_every_point(build):
         products = (problem.hessian_vector(direction)["p"] for problem in (limited, stored))
         assert_close(*products, 1e-13)
     assert limited.counts["linear_solves"] > 1.5 * stored.counts["linear_solves"]
-    for method in ("direct-adjoint", "gauss-newton", "direct-direct"):
+    dense = ("direct-adjoint", "gauss-newton", "direct-direct")
+    for method in dense if comm.size == 1 else ():  # they take long, and add no communication
         assert_close(limited.hessian(method), stored.hessian(method))
+
+
+def test_ten_thousand_steps_are_reversed_with_few_states_alive():
+    class State:
+        def __init__(self, step):
+            self.step = step
+            alive.add(self)
+            made.append(len(alive))
+
+    def advance(step, previous):
+        assert step == (previous.step + 1 if previous else 0)
+        return State(step)
+
+    alive, made = weakref.WeakSet(), []
+    order = [item.step for _, _, item in backwards(10_000, advance, slots=40)]
+    assert order == list(range(10_000))[::-1]
+    assert max(made) <= 40 + 4  # the checkpoints, and the steps in hand
+    assert len(made) <= 4 * 10_000  # binomial(43, 3) > 10,000: three passes beyond the first
 
 
 def test_the_hessians_take_the_stated_number_of_solves():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from oracles import assert_close, assert_exact_derivatives
+from oracles import HESSIAN_METHODS, assert_close, assert_exact_derivatives
 from ufl import grad, inner
 
 pytestmark = pytest.mark.ranks(2)
@@ -69,6 +69,23 @@ def test_field_on_the_states_own_space_beside_a_number():
     assert_exact_derivatives(invopt.Problem(model, objective, [m, q]), dense=True)
 
 
+@pytest.mark.parametrize("place", ["source", "point", "boundary"])
+def test_an_objective_that_is_linear_in_the_state_keeps_the_models_curvature(place):
+    # The second adjoint is zero here. With a load of I^2, J is proportional to it.
+    square, V, u, v = scalar_state()
+    current = invopt.Parameter("I", square.mesh, 1.5)
+    power = {"source": 0, "point": 0, "boundary": 0} | {place: current**2}
+    model = invopt.Steady(
+        (inner(grad(u), grad(v)) - power["source"] * v) * square.dx,
+        u,
+        bcs=[invopt.Dirichlet(V, power["boundary"], square.boundary("left"))],
+        loads=[invopt.PointLoads(V, [0.6, 0.6], power["point"])],
+    )
+    problem = invopt.Problem(model, u * square.dx, [current])
+    for method in HESSIAN_METHODS:
+        assert_close(problem.hessian(method), [[2 * problem.value() / 1.5**2]])
+
+
 def test_two_materials_chosen_by_a_conditional():
     square, V, u, v = scalar_state()
     k = invopt.Parameter("k", square.mesh, [1.0, 3.0])
@@ -96,7 +113,7 @@ def test_vector_state_with_a_cellwise_field_and_its_jumps():
     both = invopt.Measurements(SENSORS.points, np.full((3, 2), 0.1))
     objective = invopt.PointMisfit(u, both) + invopt.PointMisfit(stress[0, 1], SENSORS, huber=0.9)
     objective += 0.01 * invopt.total_variation(E, 0.5)
-    assert_exact_derivatives(invopt.Problem(model, objective, [E, f]))
+    assert_exact_derivatives(invopt.Problem(model, objective, [E, f]), step=5e-4)
 
 
 def test_mixed_space_with_an_unsymmetric_saddle_point():

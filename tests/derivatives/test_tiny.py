@@ -55,6 +55,7 @@ def test_nonlinear_dynamics_with_every_kind_of_term():
     )
     objective = invopt.PointMisfit(q * c.a, HISTORY) + 0.2 * invopt.tikhonov(ufl.ln(q))
     objective += invopt.TimeIntegral(p[1] * ufl.inner(c.v, u) * c.dx) + p[0] ** 3 * c.dx
+    objective += invopt.TimeIntegral(q**3 * c.dx) + invopt.PointMisfit(p * q, HISTORY[:1])
     assert_routes_agree(model, objective, [p, q])
 
 
