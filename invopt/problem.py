@@ -1,5 +1,6 @@
 """Joins a model, an objective and parameters."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -18,6 +19,11 @@ from invopt.uncertainty.standard_errors import add_standard_errors, check_wish
 
 import numpy as np
 import ufl
+
+_OTHER_BRANCH = (
+    "The model has several solutions at these parameters, and the fit is on another one than "
+    "Newton's method finds from its first guess. Check that the state is the physical one"
+)
 
 
 class Problem:
@@ -143,6 +149,9 @@ class Problem:
             callback=callback,
             seed=seed,
         )
+        if self.reduced.by_term([], ReducedModel.other_branch).any():
+            result.reason += f". {_OTHER_BRANCH}"
+            warnings.warn(_OTHER_BRANCH, stacklevel=2)
         add_standard_errors(self, result, standard_errors)
         return result
 

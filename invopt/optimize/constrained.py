@@ -7,7 +7,7 @@ from typing import Any
 from invopt.derivatives.reduced import Limit
 from invopt.errors import SolveError
 from invopt.optimize.objective import Penalty, Products
-from invopt.optimize.progress import Stop
+from invopt.optimize.progress import Restart, Stop
 from invopt.optimize.tao import PythonSolver, Session, session
 from invopt.optimize.tao_methods import bound_vectors
 from invopt.optimize.trust import AT_MINIMUM, TrustRegion
@@ -142,6 +142,11 @@ class Lagrangian:
         else:
             accuracy = 10 * self._accuracy
             reason = _MET if self._region.error(self._point, accuracy) <= accuracy else None
+        is_start = len(self._progress.history) == 1
+        if reason and (lower := self._region.escape(self._point, thorough=is_start)):
+            self._objective.penalty = None
+            self._progress.accept(self._objective, self._objective.weigh(lower), descends=True)
+            raise Restart("it came to rest on a saddle")
         self._use(penalty)
         if reason:
             self._report(multipliers)

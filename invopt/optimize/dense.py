@@ -54,7 +54,7 @@ class DenseModel:
         self.is_gauss_newton, self._trusted = exact is None, trusted
         self.is_flat = gauss_newton is not None and not gauss_newton.any()
         self._matrix, self.is_regular = self._convex(given[0], given[-1])
-        self._newton = self._damped(0.0)
+        self._newton = self._uncut = self._damped(0.0)
 
     @property
     def _noise(self) -> float:
@@ -74,6 +74,18 @@ class DenseModel:
             jump = np.ptp(self._planes, axis=0) * self._least_size
             distance, magnitude = 1e4 * distance, max(magnitude, 1e-3 * jump.max())
         return min(distance, (max(fall, 0) / magnitude) ** 0.5) if magnitude else distance
+
+    def promise(self) -> tuple[np.ndarray, float]:
+        """A short step along Newton's, and the root of the share of the objective it promises."""
+        step, fall = self._uncut
+        step = step * (1e-6 / (self._length(step) or 1.0))
+        magnitude = self._point.magnitude or np.inf
+        return self._design.from_dense(step), (max(fall, 0) / magnitude) ** 0.5
+
+    @property
+    def is_numb(self) -> bool:
+        """Whether no entry has any effect here."""
+        return bool(self._numb.all())
 
     def step(self, radius: float) -> tuple[np.ndarray, float]:
         """A step about as long as the radius at most, and the fall that the model predicts."""

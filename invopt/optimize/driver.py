@@ -9,12 +9,12 @@ from numbers import Integral, Real
 from typing import Any, cast
 
 from invopt.derivatives.reduced import Limit, Reduced
-from invopt.errors import InputError, NotConvergedError
+from invopt.errors import InputError, NotConvergedError, SolveError
 from invopt.optimize import plain_methods, tao_methods
 from invopt.optimize.constrained import Lagrangian
 from invopt.optimize.differences import Differenced
-from invopt.optimize.objective import FEW, Objective
-from invopt.optimize.progress import CallbackFailure, Progress, Rules, Stop
+from invopt.optimize.objective import FEW, Objective, Point
+from invopt.optimize.progress import CallbackFailure, Progress, Restart, Rules, Stop
 from invopt.optimize.result import Iteration, Result
 from invopt.optimize.tao import unused_options
 from invopt.optimize.trust import TrustRegion
@@ -82,6 +82,12 @@ def minimize(
                 reduced = cast(Reduced, Differenced(reduced, weights))  # all that methods use
             objective = Objective(reduced, variables, weights, gradient)
             stop = _run(method, objective, progress, limits, options, seed)
+            if stop.converged and (label := _runaway(objective, progress.best)):
+                stop = Stop(
+                    False,
+                    f"'{label}' has run off towards infinity, where it has no effect. Give it "
+                    "bounds, or start nearer to the answer",
+                )
     except BaseException as error:
         design.write(variables.physical(progress.best.x if progress.history else variables.start))
         if isinstance(error, CallbackFailure):
@@ -115,8 +121,10 @@ def _run(
         try:
             if method == "global":
                 plain_methods.search(region, limits, seed)
-            if limits:
-                return Lagrangian(region, limits, second_order=method != "almm").solve(options)
+            while limits:
+                with suppress(Restart):
+                    return Lagrangian(region, limits, second_order=method != "almm").solve(options)
+                progress.check_budget()
             if method in _TRUST_REGION:
                 return tao_methods.trust_region(region, options)
             if method == "newton":
@@ -126,6 +134,24 @@ def _run(
             return tao_methods.tao_solver(method, region, options)
         except Stop as stop:
             return stop
+
+
+def _runaway(objective: Objective, point: Point) -> str | None:
+    """An entry that has grown a millionfold, and that could as well be half as large."""
+    variables, design = objective.variables, objective.variables.design
+    if not objective.is_small:
+        return None
+    is_inside = (variables.lower < point.x) & (point.x < variables.upper)
+    has_grown = np.where(variables.log, point.x > np.log(1e6), abs(point.x) > 1e6)
+    for entry in np.flatnonzero(design.to_dense(1.0 * (is_inside & has_grown))):
+        halved = np.where(variables.log, -np.log(2), -point.x / 2)
+        with suppress(SolveError):
+            other = objective.at(
+                variables.moved(point.x, halved * (design.dense_positions == entry))
+            )
+            if abs(other.values - point.values).max() < 1e-6 * abs(point.values).max():
+                return design.labels()[entry]
+    return None
 
 
 def _result(

@@ -14,6 +14,7 @@ from invopt.optimize.trust import AT_MINIMUM, TrustRegion
 import numpy as np
 
 _GENERATIONS = 100
+_PATIENCE = 30
 
 
 def newton(judge: TrustRegion) -> Stop:
@@ -39,6 +40,8 @@ def newton(judge: TrustRegion) -> Stop:
             return Stop(True, AT_MINIMUM)
         if not variables.largest(variables.moved(point.x, step) - point.x):
             return Stop(False, "Newton's step is zero short of the goal. Use method='auto'")
+        if all(past.objective > progress.best.value for past in progress.history[-_PATIENCE:]):
+            return Stop(False, f"{_PATIENCE} full steps have not lowered the objective. Use 'auto'")
         progress.check_budget()
         for halvings in range(40):
             with suppress(SolveError):

@@ -86,8 +86,10 @@ class TrustRegion:
             if own_rule and (reason := progress.rule_met(objective, point)):
                 return point, Stop(True, reason)
             # After a very short step the last Hessian will do to see that the minimum is reached.
-            if near and not own_rule and DenseModel(objective, point, *near).error() <= accuracy:
-                return point, Stop(True, AT_MINIMUM)
+            if near and not own_rule:
+                model: Model = DenseModel(objective, point, *near)
+                if model.error() <= accuracy and self._error(model, point) <= accuracy:
+                    return point, Stop(True, AT_MINIMUM)
             model, error = self._judged(point, accuracy, self._radius)
             # At the floor of round-off, steps are taken on the gradient's word while that pays.
             at_floor = error**2 <= _NOISE
@@ -118,7 +120,7 @@ class TrustRegion:
         while True:
             model = self._model(point, accuracy, radius)
             try:
-                error = model.error()
+                error = self._error(model, point)
             except IndefiniteMetric:
                 self._metric.drop_regularisers()
                 continue
@@ -130,6 +132,26 @@ class TrustRegion:
                 self._misses = self._most_misses
             else:
                 return model, error
+
+    def _error(self, model: Model, point: Point) -> float:
+        """The model's error, unless its step is short only because the objective is so steep.
+
+        That is so at a fold of the solutions. A longer step then fails, or falls far more.
+        """
+        error, objective = model.error(), self.objective
+        is_fit = point.magnitude <= _NOISE * self.progress.first.magnitude
+        if error > self._floor or is_fit or not isinstance(model, DenseModel):
+            return error
+        step, promise = model.promise()
+        if promise <= self._floor / 100 or objective.is_quadratic(point):
+            return error
+        try:
+            fall = point.value - objective.at(self._variables.moved(point.x, step)).value
+            if fall <= max(10 * promise**2, 1e-6) * point.magnitude:
+                return error
+        except SolveError as failure:
+            self._failure = failure
+        return max(promise, 2 * self._floor)
 
     def _model(self, point: Point, accuracy: float, radius: float) -> Model:
         objective, variables = self.objective, self._variables
@@ -197,7 +219,7 @@ class TrustRegion:
                     objective.gradient(trial)
                     self._neighbours.append(trial)
                     model.cut(self._neighbours)
-                    shrink, error = 0.5, model.error()
+                    shrink, error = 0.5, self._error(model, point)
                 elif (slope := variables.design.dot(objective.gradient(point), point.x - x)) > 0:
                     shrink = float(np.clip(0.5 / (1 - ratio * fall / slope or 1), 0.1, 0.5))
                 if error**2 <= _NOISE:
@@ -255,12 +277,15 @@ class TrustRegion:
 
     def _escape(self, model: Model, point: Point, *, thorough: bool) -> Point | None:
         """A clearly lower point near a stationary one, such as a saddle."""
-        for step in model.escapes(thorough=thorough) if self._may_be_exact else ():
+        for step in model.escapes(thorough=thorough) if self._may_be_exact or thorough else ():
             with suppress(SolveError):
                 trial = self.objective.at(self._variables.moved(point.x, step))
                 if trial.value < point.value - 1e-9 * point.magnitude:
                     self.objective.gradient(trial)
                     return trial
+        is_numb = thorough and point.magnitude and isinstance(model, DenseModel) and model.is_numb
+        if is_numb and self.objective.hessian(point).max() <= 1e-12 * point.magnitude:
+            raise Stop(False, "no parameter has any effect at the start. Start somewhere else")
         return None
 
     def _stalled(self, error: float, own_rule: bool) -> Stop:

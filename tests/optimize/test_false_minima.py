@@ -1,0 +1,62 @@
+"""Places that look like a minimum to a step-size test, and are none."""
+
+import invopt
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from optimize.analytic import Formulas, exp
+
+
+def ignition(reading, start):
+    """u = p exp(u) has two solutions below p = 1 / e, where they meet at u = 1, and none above."""
+    rod = invopt.interval(1, 2)
+    u = fem.Function(fem.functionspace(rod.mesh, ("DG", 0)))
+    p = invopt.Parameter("p", rod.mesh, start)
+    model = invopt.Steady((u - p * ufl.exp(u)) * ufl.TestFunction(u.function_space) * rod.dx, u)
+    return invopt.Problem(model, invopt.PointMisfit(u, invopt.Measurements([0.3], [reading])), [p])
+
+
+@pytest.mark.parametrize("method", ["auto", "gauss-newton", "bqnls"])
+def test_a_fold_is_no_minimum(method):
+    problem = Formulas([0.1], lambda p: [0.5 + (1 - p) ** 0.5])
+    with pytest.raises(invopt.NotConvergedError):
+        problem.solve(method=method)
+    assert problem.point == pytest.approx(1, rel=1e-3)
+
+
+def test_a_start_on_a_fold_leads_away_from_it():
+    problem = Formulas([1 - 1e-14], lambda p: [0.5 - (1 - p) ** 0.5])
+    assert problem.solve().parameters["p0"] == pytest.approx(0.75)
+
+
+def test_a_fit_on_another_branch_says_so():
+    problem = ignition(2.0, 0.2)
+    problem.value()
+    problem.model.states[0].x.array[:] = 3.0  # as a wild trial point may leave it
+    with pytest.warns(UserWarning, match="several solutions"):
+        result = problem.solve()
+    assert result.parameters["p"] == pytest.approx(2 * np.exp(-2))
+    assert problem.model.states[0].x.array == pytest.approx(2)
+    assert "several solutions" in str(result)
+    assert "several" not in ignition(0.5, 0.1).solve().reason
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("method", ["auto", "almm", "gauss-newton"])
+def test_a_maximum_is_left_with_and_without_a_slack_constraint(method):
+    for limits in [[(-np.inf, 100.0)]] + [[]] * (method != "almm"):
+        problem = Formulas([0], lambda a: [a * a - 9], lambda a: a * a)
+        assert abs(problem.solve(*limits, method=method).parameters["p0"]) == pytest.approx(3)
+
+
+def test_a_parameter_that_runs_off_is_named():
+    problem = Formulas([1, 1], lambda a, b: [1 / a + 1, b - 2])
+    with pytest.raises(invopt.NotConvergedError, match="'p0' has run off"):
+        problem.solve()
+
+
+def test_a_start_where_nothing_has_an_effect_is_no_minimum():
+    with pytest.raises(invopt.NotConvergedError, match="no parameter has any effect"):
+        Formulas([30], lambda a: [exp(-a * a) - 0.5]).solve()
