@@ -1,6 +1,7 @@
 """Keeps the ranks of a communicator in step when only some of them work or fail."""
 
 import pickle
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -31,7 +32,10 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do `work` on rank 0, and give every rank its result or its exception."""
     with failing_together(comm):
-        result = work() if comm.rank == 0 else None
+        try:
+            result = work() if comm.rank == 0 else None
+        finally:
+            _wait_idly(comm)
     return result if comm.size == 1 else comm.bcast(result)  # type: ignore[return-value]
 
 
@@ -65,6 +69,14 @@ def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on at least one rank."""
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def _wait_idly(comm: MPI.Comm) -> None:
+    """A barrier that leaves the cores to rank 0 and its compiler. MPI's own would spin."""
+    if comm.size > 1:
+        request, start = comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            time.sleep(min((time.monotonic() - start) / 10, 0.01))
 
 
 def portable(error: BaseException | None) -> BaseException:

@@ -9,7 +9,7 @@ from typing import Any
 
 from invopt.algebra.symbolic import with_branches_apart, with_real_literals
 from invopt.errors import InputError
-from invopt.ranks import failing_together
+from invopt.ranks import on_root
 
 import numpy as np
 import ufl
@@ -25,9 +25,7 @@ def compiled(form: ufl.Form, dtype: Any = np.float64) -> fem.Form:
     form = _with_shared_markers(with_real_literals(with_branches_apart(form)))
     comm = form.ufl_domain().ufl_cargo().comm
     options = {"cffi_extra_compile_args": _FLAGS, "timeout": 1}
-    with failing_together(comm):
-        if comm.rank == 0:
-            _fill_cache(form, {"scalar_type": dtype}, options)
+    on_root(comm, lambda: _fill_cache(form, {"scalar_type": dtype}, options))
     return fem.form(form, dtype=dtype, jit_options=options, jit_comm=MPI.COMM_SELF)
 
 

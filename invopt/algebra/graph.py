@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 from invopt.algebra import symbolic
 from invopt.algebra.form_operator import LinearForm, ScalarForm
@@ -23,7 +23,20 @@ from ufl import classes
 from ufl.core.expr import Expr
 
 
-class DerivedField(fem.Function):
+class Unknown(fem.Function):
+    """A function that changes during a solve, and so must never be mistaken for a number."""
+
+    def evaluate(self, *_: object, **__: object) -> NoReturn:
+        # float() of an expression ends here. UFL's own answer recurses for minutes.
+        raise InputError(
+            f"'{self.name}' was used as a plain number. Use UFL's functions on it, such as "
+            "ufl.exp, or `.value` for its present value."
+        )
+
+    __float__ = evaluate
+
+
+class DerivedField(Unknown):
     """A function whose values follow from other functions, and perhaps from the time."""
 
     def operator(self, graph: "Graph") -> Operator:
@@ -90,7 +103,8 @@ class Graph:
 
     def form(self, form: ufl.Form) -> LinearForm | ScalarForm:
         kind = LinearForm if form.arguments() else ScalarForm
-        form = symbolic.with_fixed_quadrature(self._with_numbers_bundled(form))
+        form = symbolic.with_fixed_quadrature(self._with_numbers_bundled(symbolic.lowered(form)))
+        _check_one_mesh(form)
         if self.motion is not None:
             form = symbolic.lowered(self.motion.pulled_back(form))
         if kind is LinearForm and self.clock is not None:
@@ -181,6 +195,8 @@ class Graph:
 
         This also brings over the numbers that were made on another mesh.
         """
+        if form.empty():
+            return form
         domain = form.integrals()[0].ufl_domain()
         groups: dict[tuple[bool, bool], list[fem.Function]] = {}
         for symbol in filter(_is_numbers, symbolic.inputs(form)):
@@ -258,6 +274,16 @@ def time_derivative(expression: Expr, t: fem.Constant | None) -> Expr:
     return rate
 
 
+def _check_one_mesh(form: ufl.Form) -> None:
+    functions = (s for s in symbolic.inputs(form) if isinstance(s, fem.Function))
+    domains = {integral.ufl_domain() for integral in form.integrals()}
+    if len(domains | {function.function_space.ufl_domain() for function in functions}) > 1:
+        raise InputError(
+            "A form holds functions or measures of several meshes. Bring a field over with "
+            "invopt.interpolated, or make a term of its own for each mesh."
+        )
+
+
 def _is_numbers(symbol: Expr) -> bool:
     return isinstance(symbol, fem.Function) and holds_numbers(symbol.function_space)
 
@@ -275,7 +301,9 @@ def _signals(form: ufl.Form, t: fem.Constant) -> list[Expr]:
 
     for node in symbolic.nodes(form):
         operands = node.ufl_operands
-        varies = isinstance(node, classes.FormArgument | classes.GeometricQuantity)
+        varies = isinstance(
+            node, classes.FormArgument | classes.GeometricQuantity | classes.Restricted
+        )
         uniform[node] = not varies and all(uniform[operand] for operand in operands)
         timed[node] = node is t or any(timed[operand] for operand in operands)
         if not is_signal(node):

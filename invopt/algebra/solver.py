@@ -64,14 +64,15 @@ class LinearSolver:
     def is_direct(self) -> bool:
         return self.ksp.getType() == "preonly"
 
-    def factorise(self) -> None:
+    def factorise(self, *, check: bool = True) -> None:
+        """Raises `SolveError` for a singular matrix. To be sure of that, `check` takes a solve."""
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
             raise SolveError("The model's matrix holds values that are not finite.")
         for method in self._candidates():
             if method != self._method:
                 self._choose(method)
             if self._set_up() and self._is_stable():
-                if not self._has_worked:
+                if check or not self._has_worked:
                     self._check_regular()
                 return
             self._give_up()
@@ -201,10 +202,16 @@ class LinearSolver:
             if self._rhs.norm() <= 1e-13 * self.matrix.norm(PETSc.NormType.FROBENIUS):
                 raise SolveError(_SINGULAR)
             return
-        self._attempt(self._probe.array_r)
+        self.matrix.getDiagonal(self._work)
+        diagonal = np.abs(self._work.array_r)
+        typical = self._work.norm(PETSc.NormType.NORM_1) / self._work.size or 1.0
+        rhs = self._probe.array_r * np.where(diagonal > 0, diagonal, typical)
+        self._attempt(rhs)
         size = self._solution.norm()
+        if self._has_worked and size < 1e10 * self._probe.norm():  # about the condition number
+            return
         self.matrix.mult(self._solution, self._work)
-        self._attempt(self._probe.array_r - self._work.array_r)
+        self._attempt(rhs - self._work.array_r)
         if not self._solution.norm() < 1e-3 * size:
             self._method = None
             inexact = " Or petsc_options chose an inexact solver." if self.options.given else ""

@@ -1,7 +1,7 @@
 """One model's terms as functions of the parameters alone: values, gradients and Hessians."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 from typing import Any
@@ -118,6 +118,20 @@ class ReducedModel:
             self.sweeps.tangents(point.run, tangents, range(len(self.terms)))
             return np.array([self._slopes(point, w, tangents) for w in np.eye(len(self.terms))]).T
 
+    def other_branch(self, _: Sequence[np.ndarray] = ()) -> np.ndarray:
+        """One row that marks every term, if Newton finds another state from its first guess.
+
+        A steady model starts from its last solution, so a trial point may change its branch.
+        """
+        differs = False
+        if (guess := self.stepper.first_guess) is not None:
+            with self._present() as point, suppress(SolveError):
+                self.graph.states[0].set(guess)
+                found, other = np.array([point.run.final[0], self._solved().run.final[0]])
+                gap, size = total(self.graph.comm, np.abs([found - other, found]).sum(axis=1))
+                differs = gap > 1e-4 * size + 1e-9 * total(self.graph.comm, np.abs(guess).sum())
+        return np.full((1, len(self.terms)), differs)
+
     def by_term(self, directions: Sequence[np.ndarray], work: TermWork) -> np.ndarray:
         return work(self, directions)
 
@@ -197,21 +211,26 @@ class ReducedModel:
         """Solve unless nothing has changed, and leave the run's last state loaded afterwards."""
         if self.stepper.mesh_has_moved():
             self._bind()
-        if self.graph.refresh() or self.stepper.has_new_guess():
-            self._point = None
+        kept, self._point = self._point, None  # in case taking up a change fails half way
+        if not (self.graph.refresh() or self.stepper.has_new_guess()):
+            self._point = kept
+        del kept
         if self._point is None:
             self.counts.forward += bool(self.model.states)
-            run = self.sweeps.forward()
-            shares = [o.value(s) for o, s in zip(self.observers, run.samples, strict=True)]
-            values = total(self.graph.comm, np.array(shares, dtype=float))
-            if not np.isfinite(values).all():
-                raise SolveError("The objective is not finite at these values of the parameters.")
-            self._point = _Point(run, values)
+            self._point = self._solved()
         try:
             yield self._point
         finally:
             self.graph.set_time(self.stepper.times[-1])
             self.stepper.load(self._point.run.final)
+
+    def _solved(self) -> _Point:
+        run = self.sweeps.forward()
+        shares = [o.value(s) for o, s in zip(self.observers, run.samples, strict=True)]
+        values = total(self.graph.comm, np.array(shares, dtype=float))
+        if not np.isfinite(values).all():
+            raise SolveError("The objective is not finite at these values of the parameters.")
+        return _Point(run, values)
 
     def _is_curved(self) -> bool:
         return any(operator.degree > 1 for operator in self.stepper.operators())

@@ -31,6 +31,8 @@ def locate(mesh: Mesh, points: np.ndarray, *, nearest: bool = False) -> Located:
     `nearest`, a point outside the mesh moves to the nearest point of it.
     """
     comm = mesh.comm
+    if mesh.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid):
+        raise InputError("Points cannot be located in prisms or pyramids. Use tetrahedra.")
     points = _in_three_dimensions(mesh, points)
     size = _extent(mesh)
     indices, sites, distances = _candidates(mesh, points, size, nearest)
@@ -86,18 +88,43 @@ def _candidates(
     found[indices] = True
     mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.LOR)
     lost = np.flatnonzero(~found & (len(cells) > 0))
-    midpoints = geometry.create_midpoint_tree(mesh, dimension, cells)
-    closest = geometry.compute_closest_entity(tree, midpoints, mesh, points[lost])
-    gaps = np.zeros((len(lost), 3))
-    for gap, point, cell in zip(gaps, points[lost], closest, strict=True):
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
-        gap[:] = geometry.compute_distance_gjk(point[None], corners)
+    closest, gaps = _nearest_cells(mesh, len(cells), points[lost], size)
     moved, _ = _project(mesh, closest, points[lost] - gaps)
     return (
         np.concatenate([indices, lost]),
         Sites(mesh, np.append(sites.cells, closest), np.vstack([sites.reference, moved.reference])),
         np.concatenate([distances, np.linalg.norm(gaps, axis=1)]),
     )
+
+
+def _nearest_cells(
+    mesh: Mesh, count: int, points: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest of the first `count` cells to each point, and the way from there to the point.
+
+    DOLFINx measures with absolute tolerances, so it is given coordinates of size one.
+    """
+    from scipy.spatial import KDTree
+
+    closest, gaps = np.zeros(len(points), dtype=np.int32), np.zeros((len(points), 3))
+    if not len(points):
+        return closest, gaps
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]]
+    centres = corners.mean(axis=1)
+    radii, tree = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1), KDTree(centres)
+    reach = tree.query(points)[0] + radii.max()
+    for index, point in enumerate(points):
+        near, least = np.array(tree.query_ball_point(point, reach[index])), np.inf
+        bounds = np.linalg.norm(centres[near] - point, axis=1) - radii[near]
+        for bound, cell in sorted(zip(bounds.tolist(), near.tolist(), strict=True)):
+            if bound >= least:
+                break
+            gap = size * geometry.compute_distance_gjk(
+                np.zeros((1, 3)), (corners[cell] - point) / size
+            )
+            if (distance := float(np.linalg.norm(gap))) < least:
+                least, closest[index], gaps[index] = distance, cell, gap
+    return closest, gaps
 
 
 def _project(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[Sites, np.ndarray]:

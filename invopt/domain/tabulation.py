@@ -95,6 +95,8 @@ def scalar_part(space: fem.FunctionSpace, component: tuple[int, ...]) -> tuple[A
     """The scalar element of one component, and a function from cells to their array entries."""
     element = space.ufl_element()
     flat = int(np.ravel_multi_index(component, space.value_shape)) if component else 0
+    if space.element.needs_dof_transformations and not element.is_mixed:
+        raise InputError(f"Values at points and nodes need Lagrange-like elements, not {element}.")
     if element.is_mixed:
         for index in range(space.num_sub_spaces):
             part = space.sub(index)

@@ -44,6 +44,8 @@ class Jacobian:
         form = _weighted_derivative(residual, states, self._gain)
         read = symbolic.inputs(form)
         self._variables = [variable for variable in residual.inputs if variable.symbol in read]
+        self._inputs = [v for v in self._variables if not v.fast and v not in states]
+        self._checked: list[int] | None = None
         self._form = compiled(form)
         self.ghosts = Ghosts(self.space)
         self.held = held[held < self.ghosts.owned]
@@ -62,7 +64,10 @@ class Jacobian:
             rows = self.matrix.getOwnershipRange()[0] + self.held.astype(PETSc.IntType)
             self.matrix.zeroRowsColumns(rows, 1.0)
             self._counts.factorisations += 1
-            self.solver.factorise()
+            # Once for each set of parameters is enough, and spares Newton's iterations the cost.
+            inputs = stamps(self._inputs)
+            self.solver.factorise(check=inputs != self._checked)
+            self._checked = inputs
             self._key = key
 
     def fill(self, gain: tuple[float, ...]) -> None:

@@ -68,9 +68,9 @@ class Model:
         if self._stepper is None or self._stepper.mesh_has_moved():
             self._stepper = None
             self._stepper = Stepper(copy.copy(self), (), Counts())  # a copy makes no cycle
-        self._stepper.graph.refresh()
         state = None
         for step in range(self._stepper.count):
+            self._stepper.graph.refresh()  # the caller may change a load between two steps
             state = self._stepper.advance(step, state)
             yield 0.0 if self.times is None else float(self.times[step])
 

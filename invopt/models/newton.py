@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from invopt.algebra.petsc_objects import Options, owned_by, reason_name
+from invopt.algebra.spaces import local_size
 from invopt.errors import InputError, SolveError
 from invopt.models.jacobian import Jacobian
 from invopt.ranks import anywhere
@@ -15,21 +16,21 @@ from petsc4py import PETSc
 
 # Sizes of a correction relative to the solution. One that is negligible is still applied, which
 # leaves an error at round-off. One that is small and has stopped shrinking is round-off itself.
-_NEGLIGIBLE, _SMALL = 1e-11, 1e-6
+_NEGLIGIBLE, _SMALL, _SMALL_BESIDE_OTHERS = 1e-11, 1e-6, 1e-9
 _Reason = PETSc.SNES.ConvergedReason
 
 
 class Newton:
     """Finds the root of a residual, first with a line search and then with full steps.
 
-    Convergence is judged on the correction that is left, field by field, because a residual has
-    units. Tolerances among the user's options replace that test with PETSc's.
+    Convergence is judged on the correction that is left, in each component, because a residual
+    has units. Tolerances among the user's options replace that test with PETSc's.
     """
 
     def __init__(self, jacobian: Jacobian, options: Mapping[str, Any]) -> None:
         self.jacobian = jacobian
         self._options = Options(options)
-        self._fields = field_entries(jacobian.space, jacobian.ghosts.owned)
+        self._components = _components(jacobian.space, jacobian.ghosts.owned)
         self._own_test = not any(f"snes_{kind}tol" in self._options for kind in "ars")
         self._own_steps = not {"snes_type", "snes_linesearch_type"} & set(self._options.given)
         self._unknown, residual = jacobian.matrix.createVecs()
@@ -71,7 +72,7 @@ class Newton:
             magnitude: What else the corrections may be compared with, entry by entry.
         """
         owned = self.jacobian.ghosts.owned
-        attempt = _Attempt(self.jacobian, self._fields, load, residual, gain, magnitude[:owned])
+        attempt = _Attempt(self.jacobian, self._components, load, residual, gain, magnitude[:owned])
         attempt.own_test = self._own_test
         self._current.attempt = attempt
         try:
@@ -106,13 +107,13 @@ class _Attempt:
     def __init__(
         self,
         jacobian: Jacobian,
-        fields: list[Any],
+        components: tuple[np.ndarray, int],
         load: Callable[[np.ndarray], None],
         residual: Callable[[], np.ndarray],
         gain: tuple[float, ...],
         magnitude: np.ndarray,
     ) -> None:
-        self._jacobian, self._fields, self._gain = jacobian, fields, gain
+        self._jacobian, (self._labels, self._count), self._gain = jacobian, components, gain
         self._load, self._residual, self._magnitude = load, residual, magnitude
         self._comm = jacobian.space.mesh.comm
         self._point: np.ndarray | None = None
@@ -120,8 +121,8 @@ class _Attempt:
     def begin(self) -> None:
         self.root: np.ndarray | None = None
         self.failure: Exception | None = None
-        self._step = np.full(len(self._fields), np.inf)
-        self._stalled = np.zeros(len(self._fields), dtype=bool)
+        self._last = np.full((2, self._count), np.inf)
+        self._stalled = np.zeros(self._count, dtype=bool)
 
     def residual(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         self._move_to(x)
@@ -141,7 +142,7 @@ class _Attempt:
             return
         out.array_w[:] = step
         if self.own_test:
-            self._step = self._accept_if_negligible(step)
+            self._last = self._accept_if_negligible(step, rhs)
             if self.root is not None:
                 out.set(0.0)  # a line search could only fail in the round-off
 
@@ -151,8 +152,9 @@ class _Attempt:
         # With a factorisation at hand, one more solve tells the error and saves an assembly.
         if self.root is None and count and self._jacobian.solver.is_direct:
             self._move_to(snes.getSolution())
-            if (correction := self._correction(snes.getFunction()[0])) is not None:
-                self._accept_if_negligible(correction, by_old_matrix=True)
+            residual = snes.getFunction()[0]
+            if (correction := self._correction(residual)) is not None:
+                self._accept_if_negligible(correction, residual, by_old_matrix=True)
         if self.root is not None:
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.DIVERGED_MAX_IT if count >= snes.max_it else _Reason.ITERATING
@@ -166,24 +168,28 @@ class _Attempt:
         return None
 
     def _accept_if_negligible(
-        self, correction: np.ndarray, *, by_old_matrix: bool = False
+        self, correction: np.ndarray, residual: PETSc.Vec, *, by_old_matrix: bool = False
     ) -> np.ndarray:
+        """Gives the sizes of the correction and of the residual, in each component."""
         assert self._point is not None
-        both = np.array([np.abs(correction), np.maximum(np.abs(self._point), self._magnitude)])
-        both[0, np.isnan(both[0])] = np.inf
-        largest = np.array([both[:, field].max(axis=1, initial=0.0) for field in self._fields])
+        scales = np.maximum(np.abs(self._point), self._magnitude)
+        rows = np.nan_to_num(np.abs([correction, residual.array_r, scales]), nan=np.inf)
+        largest = np.zeros((3, len(self._stalled)))
+        for row, entries in zip(largest, rows, strict=True):
+            np.maximum.at(row, self._labels, entries)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-        size, scale = largest.T
-        is_small = size.max() <= _SMALL * scale.max()
+        (size, imbalance, scale), (last_size, last_imbalance) = largest, self._last
+        # A component that vanishes holds only the round-off of the others.
+        is_small = size <= np.maximum(_SMALL * scale, _SMALL_BESIDE_OTHERS * scale.max())
         # An inexact matrix may converge slowly, which must not pass for round-off.
-        has_stopped = size >= (0.9 if self._jacobian.is_exact else 1.0) * self._step
-        self._stalled = is_small & (self._stalled | has_stopped)
+        has_stopped = size >= (0.9 if self._jacobian.is_exact else 1.0) * last_size
+        self._stalled = is_small & (self._stalled | (has_stopped & (imbalance >= last_imbalance)))
         # After a long step the old matrix may be far off, and would magnify the round-off.
-        is_far = by_old_matrix and self._step.max() > 1e-3 * scale.max()
+        is_far = by_old_matrix and np.any(last_size > np.maximum(1e-3 * scale, 1e-9 * scale.max()))
         if np.all(self._stalled | (size <= (1e-14 if is_far else _NEGLIGIBLE) * scale)):
             self.root = self._point - correction
-        return size
+        return largest[:2]
 
     def _move_to(self, x: PETSc.Vec) -> None:
         values = x.array_r
@@ -201,9 +207,18 @@ class _Current:
         self.attempt.precondition(rhs, out)
 
 
-def field_entries(space: fem.FunctionSpace, owned: int) -> list[Any]:
-    """The owned entries of each field of a mixed space, which may have units of their own."""
-    if not space.ufl_element().is_mixed:
-        return [slice(None)]
-    entries = (np.unique(space.sub(i).dofmap.list) for i in range(space.num_sub_spaces))
-    return [field[field < owned] for field in entries]
+def _components(space: fem.FunctionSpace, owned: int) -> tuple[np.ndarray, int]:
+    """The component of each owned entry, and their number. Each may have units of its own."""
+    element, labels = space.ufl_element(), np.arange(local_size(space)) % space.dofmap.bs
+    if not element.is_mixed:
+        return labels[:owned], space.dofmap.bs
+    count, parts = 0, [space]
+    while parts:
+        element = (part := parts.pop()).ufl_element()
+        if element.is_mixed:
+            parts += map(part.sub, range(part.num_sub_spaces))
+        else:
+            entries = part.dofmap.list
+            labels[entries] = count + np.arange(entries.shape[1]) % element.block_size
+            count += element.block_size
+    return labels[:owned], count

@@ -88,7 +88,7 @@ class Stepper:
                 self.residual = Combination([(form, None), *loads])
         self._geometry = zlib.crc32(model.mesh.geometry.x)
         self._systems: dict[tuple[bool, ...], tuple[Jacobian, Newton | None]] = {}
-        self._first_guess: np.ndarray | None = None
+        self.first_guess: np.ndarray | None = None
         self.use_rules(model.rules())
 
     def use_rules(self, rules: list[Rule]) -> None:
@@ -118,7 +118,7 @@ class Stepper:
 
     def has_new_guess(self) -> bool:
         """Whether someone wrote to the state of a model whose solution may depend on it."""
-        if self._first_guess is None:
+        if self.first_guess is None:
             return False
         return anywhere(self.graph.comm, self.graph.states[0].was_overwritten())
 
@@ -211,9 +211,9 @@ class Stepper:
     def _solve_steady(self, newton: Newton, rule: Rule, base: State) -> np.ndarray:
         state = self.graph.states[0]
         state.symbol.x.scatter_forward()
-        guess, fallback = state.storage.copy(), self._first_guess
+        guess, fallback = state.storage.copy(), self.first_guess
         if fallback is None:
-            self._first_guess = guess
+            self.first_guess = guess
         try:
             try:
                 return self._iterate(newton, rule, base, guess)

@@ -10,7 +10,6 @@ from invopt.algebra.operators import Variable
 from invopt.algebra.spaces import local_size
 from invopt.errors import InputError, SolveError
 from invopt.models.jacobian import Jacobian
-from invopt.models.newton import field_entries
 from invopt.ranks import anywhere
 
 import numpy as np
@@ -63,7 +62,7 @@ class ColouredJacobian(Jacobian):
         dtype = np.complex128 if kind == "complex-step" else np.float64
         self._residual = FormCopy(residual, [state for _, state in self._moving], dtype)
         size = local_size(self.space)
-        self._fields = field_entries(self.space, size)
+        self._fields = _field_entries(self.space, size)
         self._pattern = _local_pattern(self._form, size)
         self._colour_of = coloured(self._pattern)
         colours = int(self._colour_of.max(initial=-1)) + 1
@@ -143,3 +142,11 @@ def _local_pattern(form: fem.Form, size: int) -> sparse.csr_array:
     width = max(size, int(matrix.indices.max(initial=-1)) + 1)
     entries = (np.ones(len(matrix.indices), dtype=bool), matrix.indices, matrix.indptr)
     return sparse.csr_array(entries, shape=(size, width), copy=True)[:, :size]
+
+
+def _field_entries(space: fem.FunctionSpace, owned: int) -> list[Any]:
+    """The owned entries of each field of a mixed space, which may have units of their own."""
+    if not space.ufl_element().is_mixed:
+        return [slice(None)]
+    entries = (np.unique(space.sub(i).dofmap.list) for i in range(space.num_sub_spaces))
+    return [field[field < owned] for field in entries]

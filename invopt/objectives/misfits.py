@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from invopt.algebra import symbolic
 from invopt.algebra.assembly import LocalMatrix
-from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.graph import DerivedField, Graph, as_expression
 from invopt.algebra.nodal import Assignment, nodal_operator, with_shape
 from invopt.algebra.spaces import Ghosts, local_size
 from invopt.data.measurements import Measurements
@@ -23,7 +23,7 @@ from invopt.objectives.observer import (
     steps_in,
 )
 from invopt.objectives.terms import Term, scalar_form
-from invopt.ranks import failing_together, total
+from invopt.ranks import anywhere, failing_together, total
 
 import numpy as np
 import ufl
@@ -192,7 +192,7 @@ class FieldMisfit(Term):
         measure: ufl.Measure | None = None,
     ) -> None:
         self.times = None if times is None else np.array(times, dtype=float, ndmin=1)
-        is_single = isinstance(data, fem.Function) or (times is None and np.ndim(data[0]) == 0)
+        is_single = isinstance(data, fem.Function) or getattr(data, "ndim", None) == 1
         frames: list[Any] = [data] if is_single else list(data)
         if len(frames) != (1 if self.times is None else len(self.times)):
             raise InputError(f"FieldMisfit has {len(frames)} fields, and needs a time for each.")
@@ -211,6 +211,7 @@ class FieldMisfit(Term):
         in_time = interpolation_in_time(graph.times, self.times, len(arrays), "field {}".format)
         if space.mesh.ufl_domain() != graph.mesh.ufl_domain():
             raise InputError("The data of a FieldMisfit must be on the model's mesh.")
+        self._check_given(graph)
         for array in arrays:  # noise that each rank drew by itself differs on the ghosts
             array[ghosts.owned :] = ghosts.spread(array[: ghosts.owned])[ghosts.owned :]
         graph.watch(lambda: arrays)
@@ -221,6 +222,17 @@ class FieldMisfit(Term):
             FrameSampling(in_time, local_size(space)),
             FieldSquares(mass, arrays.__getitem__),
         )
+
+    def _check_given(self, graph: Graph) -> None:
+        moving = [variable.storage for variable in (*graph.states, *graph.parameters)]
+        derived = [graph.variable(f) for f in self._frames if isinstance(f, DerivedField)]
+        is_shared = any(np.may_share_memory(a, b) for a in self._arrays for b in moving)
+        if anywhere(graph.comm, is_shared) or any(v.active or v.fast for v in derived):
+            raise InputError(
+                "The data of a FieldMisfit must not change with the state or the parameters. Give "
+                "copies of recorded arrays, or move the field into the expression, as in "
+                "FieldMisfit(u - u0, zeros)."
+            )
 
     def _array(self, index: int, frame: Any) -> np.ndarray:
         if isinstance(frame, fem.Function):

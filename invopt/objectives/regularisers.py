@@ -28,10 +28,13 @@ def tikhonov(parameter: Any, prior: Any = 0.0) -> Term:
     """
     expression = as_expression(parameter)
     fields = _fields(expression)
-    if not fields:
+    if not fields and not _holds_symbols(prior):
         return _SumOfSquares(expression, prior)
-    if not isinstance(prior, Expr) and np.ndim(prior) == 1 and isinstance(parameter, fem.Function):
-        prior = _as_function(parameter, np.asarray(prior))
+    if not fields:
+        difference = expression - with_shape(expression.ufl_shape, prior, "The prior")
+        return tikhonov(difference)
+    if isinstance(prior, np.ndarray) and isinstance(parameter, fem.Function):
+        prior = _as_function(parameter, prior)
     difference = expression - with_shape(expression.ufl_shape, prior, "The prior")
     return Integral(0.5 * ufl.inner(difference, difference) * ufl.dx(domain=_mesh(fields)))
 
@@ -53,6 +56,19 @@ def total_variation(field: Any, smoothing: float) -> Term:
         raise InputError(f"The smoothing of total variation must be positive, but is {smoothing}.")
     # This form of sqrt(s + e^2) - e does not cancel for small slopes.
     return _penalty(field, lambda s: s / (ufl.sqrt(s + smoothing**2) + smoothing))
+
+
+class _WithJumps(Integral):
+    """Its cells' centres are found anew whenever it is bound, since the mesh may have changed."""
+
+    def __init__(self, form: ufl.Form, centres: fem.Function) -> None:
+        super().__init__(form)
+        self._centres = centres
+
+    def observer(self, graph: Graph) -> Observer:
+        space = self._centres.function_space
+        self._centres.x.array[:] = space.tabulate_dof_coordinates()[:, : space.dofmap.bs].ravel()
+        return super().observer(graph)
 
 
 class _SumOfSquares(Term):
@@ -84,24 +100,28 @@ def _penalty(field: Any, density: Callable[[Expr], Expr]) -> Term:
     if any(f.ufl_element().embedded_superdegree > 0 for f in fields):
         slope = ufl.grad(expression)
         form += density(ufl.inner(slope, slope)) * ufl.dx(domain=mesh)
-    if any(f.ufl_element() not in ufl.H1 for f in fields):
-        distance = _distance_between_centres(mesh)
-        slope = ufl.jump(expression) / distance
-        form += density(ufl.inner(slope, slope)) * distance * ufl.dS(domain=mesh)
-    return Integral(form)
+    if all(f.ufl_element() in ufl.H1 for f in fields):
+        return Integral(form)
+    _check_ghosted(mesh)
+    centres = fem.Function(fem.functionspace(mesh, ("DG", 0, (mesh.geometry.dim,))))
+    distance = ufl.sqrt(ufl.inner(ufl.jump(centres), ufl.jump(centres)))
+    slope = ufl.jump(expression) / distance
+    form += density(ufl.inner(slope, slope)) * distance * ufl.dS(domain=mesh)
+    return _WithJumps(form, centres)
 
 
-def _distance_between_centres(mesh: Mesh) -> Expr:
+def _check_ghosted(mesh: Mesh) -> None:
     cells = mesh.topology.index_map(mesh.topology.dim)
     mesh.topology.create_entities(mesh.topology.dim - 1)
     is_split = anywhere(mesh.comm, len(mesh.topology.interprocess_facets()))
     if is_split and not anywhere(mesh.comm, cells.num_ghosts):
         raise InputError("Jumps between cells need a mesh made with GhostMode.shared_facet.")
-    centres = fem.Function(fem.functionspace(mesh, ("DG", 0, (mesh.geometry.dim,))))
-    centres.x.array[:] = centres.function_space.tabulate_dof_coordinates()[
-        :, : mesh.geometry.dim
-    ].ravel()
-    return ufl.sqrt(ufl.inner(ufl.jump(centres), ufl.jump(centres)))
+
+
+def _holds_symbols(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_symbols, value))
+    return isinstance(value, Expr)
 
 
 def _fields(expression: Expr) -> list[fem.Function]:

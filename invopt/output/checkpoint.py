@@ -139,8 +139,8 @@ class Checkpoint:
         except SolveError:
             return "this model has no solution at its values"
         for key, what in (
-            ("weights", "the terms of the objective or their weights"),
             ("limits", "the constraints"),
+            ("weights", "the terms of the objective or their weights"),
             ("bounds", "the bounds"),
             ("data", "the measurements"),
         ):

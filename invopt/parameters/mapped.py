@@ -127,7 +127,7 @@ def _as_map(linear_map: Any) -> LinearMap:
         raise InputError(
             f"Expected a LinearMap or a matrix, but got a {type(linear_map).__name__}."
         )
-    return MatrixMap(linear_map)
+    return MatrixMap(np.asarray(linear_map) if isinstance(linear_map, np.matrix) else linear_map)
 
 
 def _check_size(name: str, what: str, given: int, needed: int) -> None:

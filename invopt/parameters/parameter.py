@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
+from invopt.algebra.graph import Unknown
 from invopt.algebra.spaces import holds_numbers, number_space
 from invopt.errors import InputError
 from invopt.ranks import anywhere, failing_together, leave_to_collector
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike
 type Values = ArrayLike | fem.Function | Callable[[np.ndarray], np.ndarray]
 
 
-class Parameter(fem.Function):
+class Parameter(Unknown):
     """An unknown that stands in UFL forms like any other function, and holds physical values.
 
     Args:

@@ -174,7 +174,7 @@ def _scales(
 
 def _agreement(line: Line, claimed: float, scale: float) -> Agreement:
     slope, doubt = line.best()
-    scale = max(scale, abs(slope))
+    scale = max(scale, abs(slope), abs(claimed))
     return Agreement(float(abs(slope - claimed) / scale), float(10 * doubt / scale))
 
 

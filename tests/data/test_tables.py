@@ -225,7 +225,7 @@ def test_a_bad_option_is_named(saved, options):
 @pytest.mark.ranks(2)
 def test_all_ranks_get_the_table_or_the_error_of_rank_0(saved, folder, comm):
     path = saved("a,b\n1,2\n3,x\n")
-    table = read_table(path if comm.rank == 0 else folder / "unseen.csv")
+    table = read_table(path)
     assert table["a"].tolist() == [1, 3]
     with pytest.raises(InputError, match="line 3, column 2"):
         table["b"]

@@ -1,5 +1,7 @@
 """Each common mistake gets an error that names it, on every rank."""
 
+import math
+
 import invopt
 
 import numpy as np
@@ -78,6 +80,13 @@ MISTAKES = {
     "must get as `t=`": lambda p: tabulated(p, 1.0, declared=False),
     "finite `lower` or `upper`": lambda p: invopt.Constraint(p.k * p.dx),
     "takes an invopt.Shape": lambda p: p.model(shape=(2, 2)),
+    "must not change with the state": lambda p: problem(p, None, invopt.FieldMisfit(p.k, p.u)),
+    "several meshes": lambda p: problem(p, None, Plate().u * p.dx),
+    "'k' was used as a plain number": lambda p: math.exp(p.k),
+    "Lagrange-like elements": lambda p: invopt.simulate(
+        p.model(), fem.Function(fem.functionspace(p.mesh, ("N1curl", 2)))[0], [(0.5, 0.5)]
+    ),
+    "rows of coordinates": lambda p: invopt.PointLoads(p.V, [[2 * p.k, 0]], 1),
     "no slope": lambda p: invopt.smoothness(p.k),
 }
 

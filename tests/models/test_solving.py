@@ -6,6 +6,7 @@ import gc
 import invopt
 from invopt.algebra import compiler, solver
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -241,3 +242,88 @@ def test_a_run_that_died_while_compiling_does_not_block_the_next(folder, monkeyp
         (marker,) = folder.glob("*.cached")
         marker.unlink()
     assert comm.allreduce(fem.assemble_scalar(compiler.compiled(form))) == pytest.approx(7)
+
+
+@pytest.mark.parametrize("layout", ["mixed", "blocked", "one cell"])
+@pytest.mark.parametrize("large", [1e5, 1e12])
+def test_a_small_component_converges_beside_a_large_one(layout, large):
+    # From far off, Newton's steps on a sinh all have the same length.
+    rod = (
+        invopt.interval(1, 1, comm=MPI.COMM_SELF) if layout == "one cell" else invopt.interval(1, 3)
+    )
+    cellwise = basix.ufl.element("DG", "interval", 0)
+    mixed = basix.ufl.mixed_element([cellwise] * 2)
+    V = fem.functionspace(rod.mesh, mixed if layout == "mixed" else ("DG", 0, (2,)))
+    u, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    size, current = fem.Constant(rod.mesh, large), invopt.Parameter("current", rod.mesh, 2.0)
+    F = ((u[0] - size) * v[0] + (ufl.sinh(u[1] / 0.025) - current) * v[1]) * rod.dx
+    model = invopt.LoadSteps(F, u, old, times=[0, 1], initial=[size, 0.3])
+    potential = invopt.Problem(model, invopt.AtTime(u[1] * rod.dx), [current]).value()
+    assert potential == pytest.approx(0.025 * np.arcsinh(2), rel=1e-13)
+
+
+def test_a_component_that_is_only_round_off_does_not_hold_newton_up():
+    strip = invopt.rectangle((1, 1), 5)
+    V = fem.functionspace(strip.mesh, ("Lagrange", 1, (2,)))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    strain = ufl.sym(ufl.grad(u))
+    F = (1 + ufl.inner(strain, strain)) * ufl.inner(strain, ufl.grad(v)) * strip.dx
+    held = [invopt.Dirichlet(V, 0, strip.boundary("left"))]
+    invopt.Steady(F - 10 * v[0] * strip.ds("right"), u, bcs=held).solve()
+    assert_close(u.x.array.reshape(-1, 2), V.tabulate_dof_coordinates()[:, :1] * [2, 0], 1e-13)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e21])
+def test_a_model_that_turns_singular_is_named(unit):
+    plate = Plate()
+    h, size = invopt.Parameter("h", plate.mesh, 1.0), fem.Constant(plate.mesh, unit)
+    F = plate.residual(size) + size * h * plate.u * plate.v * plate.domain.ds("left")
+    problem = invopt.Problem(invopt.Steady(F, plate.u), plate.u * plate.dx, [h])
+    assert problem.value() > 0
+    h.value = 0.0
+    with pytest.raises(invopt.SolveError, match="singular"):
+        problem.value()
+
+
+def test_inputs_may_change_between_the_steps_of_a_loop():
+    plate = Plate(2)
+    rate, level = fem.Function(plate.V), fem.Constant(plate.mesh, 0.0)
+    bcs = [invopt.Dirichlet(plate.V, level, plate.domain.boundary("left"))]
+    F = plate.residual(source=plate.q - rate)
+    for time in invopt.Transient(F, plate.u, rate, times=[0, 1, 2], bcs=bcs).steps():
+        assert plate.u.x.array == pytest.approx(time**2)
+        plate.q.value, level.value = 2 * time + 1, (time + 1) ** 2
+
+
+def test_an_interrupted_change_leaves_no_stale_result():
+    class Once(invopt.LinearMap):
+        fails = False
+
+        def apply(self, values):
+            if self.fails:
+                self.fails = False
+                raise RuntimeError("interrupted")
+            return values
+
+        transpose = apply
+
+    plate, once = Plate(), Once()
+    problem = invopt.Problem(
+        None, invopt.MappedField(plate.mesh, plate.k, once)[0] * plate.dx, [plate.k]
+    )
+    assert problem.value() == pytest.approx(2)
+    plate.k.value, once.fails = 10.0, True
+    with pytest.raises(RuntimeError):
+        problem.value()
+    assert problem.value() == pytest.approx(10)
+
+
+def test_unusual_but_legal_forms():
+    plate = Plate(2)
+    u, rate, t = plate.u, fem.Function(plate.V), fem.Constant(plate.mesh, 0.0)
+    b = invopt.Parameter("b", plate.mesh, 3.0)
+    F = (rate - ufl.diff(b * plate.k * u, u)) * plate.v * plate.dx
+    F += ufl.avg(ufl.sin(t)) * ufl.jump(u) * ufl.avg(plate.v) * plate.domain.dS
+    model = invopt.Transient(F, u, rate, times=[0, 1, 2], t=t)
+    gradient = invopt.Problem(model, invopt.AtTime(u * plate.dx), [b, plate.k]).gradient()
+    assert gradient == pytest.approx({"b": 4, "k": 6})

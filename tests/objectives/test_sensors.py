@@ -90,6 +90,28 @@ def test_a_sensor_outside_is_refused_dropped_or_moved():
         read(x, mesh, [[0.5]])
 
 
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_the_nearest_point_does_not_depend_on_units(size):
+    mesh = invopt.rectangle((size, size), 5).mesh
+    points = size * np.array([[1.3, 0.43], [0.47, -2]])
+    moved = read(ufl.SpatialCoordinate(mesh), mesh, points, outside="nearest")
+    assert_close(moved / size, [[1, 0.43], [0.47, 0]])
+
+
+def test_cells_and_elements_that_sensors_would_misread_are_refused(comm):
+    prisms = dolfinx.mesh.create_unit_cube(comm, 2, 2, 2, dolfinx.mesh.CellType.prism)
+    with pytest.raises(invopt.InputError, match="prisms"):
+        read(ufl.SpatialCoordinate(prisms), prisms, [[0.3, 0.4, 0.5]])
+    mesh = invopt.rectangle((1, 1), 2, cell="quadrilateral").mesh
+    variants = {
+        "lagrange_variant": basix.LagrangeVariant.legendre,
+        "dpc_variant": basix.DPCVariant.legendre,
+    }
+    element = basix.ufl.element("serendipity", "quadrilateral", 3, **variants)
+    with pytest.raises(invopt.InputError, match="Lagrange-like"):
+        read(fem.Function(fem.functionspace(mesh, element)), mesh, [[0.3, 0.4]])
+
+
 def test_weights_sigma_and_huber_follow_their_formulas():
     mesh = invopt.rectangle((1, 1), 2).mesh
     p = invopt.Parameter("p", mesh, 2.0)
@@ -122,6 +144,8 @@ def test_a_rank_without_cells(comm):
     curvature = np.array([[3 / 4, -1 / 4, 0], [-1 / 4, 0, 0], [0, 0, 0]])
     assert problem.gradient()["q"] == pytest.approx(2 * slope[1])
     assert_close(problem.hessian(), np.outer(slope, slope) + 2 * curvature)
+    field = invopt.Problem(model, invopt.FieldMisfit(u, 0 * u.x.array), [q])
+    assert field.value() == pytest.approx(0.5 * (2**3 - 0.5**3) / 4.5)
 
 
 def test_simulated_data_are_the_solution_plus_seeded_noise():

@@ -119,3 +119,22 @@ def test_a_regulariser_is_found_inside_a_form_that_holds_the_state():
     sums = matrix.getRowSum()
     assert sums.sum() == pytest.approx(3)
     sums.destroy(), matrix.destroy()
+
+
+def test_a_prior_may_be_a_constant_or_a_parameter():
+    plate = Plate()
+    centre = invopt.Parameter("centre", plate.mesh, 5.0)
+    objective = invopt.tikhonov(plate.k, plate.q) + invopt.tikhonov(plate.k, centre)
+    problem = invopt.Problem(None, objective, [plate.k, centre])
+    assert problem.gradient() == pytest.approx({"k": -1 - 3, "centre": 3})
+    plate.q.value = 2.0
+    assert problem.value() == pytest.approx(4.5)
+
+
+def test_jumps_follow_a_mesh_that_has_been_stretched():
+    mesh = invopt.interval(1, 8).mesh
+    m = invopt.Parameter("m", fem.functionspace(mesh, ("DG", 0)), lambda x: x[0])
+    problem = invopt.Problem(None, invopt.smoothness(m), [m])
+    assert problem.value() == pytest.approx(7 / 16)
+    mesh.geometry.x[:] *= 2
+    assert problem.value() == pytest.approx(7 / 32)

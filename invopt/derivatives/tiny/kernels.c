@@ -321,56 +321,67 @@ static double residual(Machine *m, const Scheme *s, const double *c, const doubl
     return norm;
 }
 
+static double larger(double a, double b) { return a > b ? a : b; }
+
 static double largest(int n, const double *x)
 {
     double result = 0;
-    for (int e = 0; e < n; e++) result = fabs(x[e]) > result ? fabs(x[e]) : result;
+    for (int e = 0; e < n; e++) result = larger(fabs(x[e]), result);
     return result;
 }
 
-/* Newton's method from z, with or without backtracking. Counts factorisations and solves. */
+/* Newton's method from z, with or without backtracking. Counts factorisations and solves.
+ * Each entry is judged by itself, by the rules of newton.py. */
 static int newton(Machine *m, const Scheme *s, const double *c, const double *base, double *z,
                   double *row, int backtrack, long *counts)
 {
-    int n = s->n, pivots[n];
-    double r[n], step[n], trial[n], lu[n * n], magnitude = 1e-4 * largest(n, z);
+    int n = s->n, pivots[n], stalled[n];
+    double r[n], last_r[n], step[n], left[n], trial[n], lu[n * n], magnitude[n], scale[n];
     for (int e = 0; e < n; e++) {
+        stalled[e] = 0, magnitude[e] = 1e-4 * fabs(z[e]);
         for (int i = 0; i < s->k; i++) {
             m->varies[i * n + e] = c[i] != 0, m->tangent[(i * n + e) * n + e] = c[i];
-            if (c[i] != 0) magnitude = fmax(magnitude, fabs(base[i * n + e] / c[i]));
+            if (c[i] != 0) magnitude[e] = larger(magnitude[e], fabs(base[i * n + e] / c[i]));
         }
+        scale[e] = larger(magnitude[e], fabs(z[e]));
     }
     double norm = residual(m, s, c, base, z, row, r);
     for (int iteration = 0; iteration < 50 && isfinite(norm); iteration++) {
-        if (norm == 0) return 1;
+        if (largest(n, r) == 0) return 1;
         propagate(m);
         for (int e = 0; e < n; e++)
             memcpy(lu + e * n, m->tangent + m->program->output[e] * n, n * sizeof(double));
         if (!factorise(n, lu, pivots)) return 0;
-        memcpy(step, r, sizeof r);
-        substitute(n, lu, pivots, step);
+        memcpy(last_r, r, sizeof r);
+        substitute(n, lu, pivots, memcpy(step, r, sizeof r));
         counts[0] += 1, counts[1] += 2;
 
-        double size = largest(n, step), scale = fmax(magnitude, largest(n, z)), before = norm;
-        for (double length = 1;; length /= 2) {
+        /* A small step may fail to lower a residual that is round-off already. */
+        int is_small = largest(n, step) <= 1e-6 * largest(n, scale);
+        for (double length = 1, before = norm;; length /= 2) {
             if (length < 1e-9) return 0;
             for (int e = 0; e < n; e++) trial[e] = z[e] - length * step[e];
             norm = residual(m, s, c, base, trial, row, r);
-            /* A small step may fail to lower a residual that is round-off already. */
-            if (!backtrack || norm <= (1 - 1e-4 * length) * before || size <= 1e-6 * scale) break;
+            if (!backtrack || norm <= (1 - 1e-4 * length) * before || is_small) break;
         }
-        memcpy(z, trial, sizeof trial);
+        for (int e = 0; e < n; e++) z[e] = trial[e], scale[e] = larger(magnitude[e], fabs(z[e]));
 
         /* The old factors tell what error is left. It is still taken off if it is negligible.
          * After a long step they may belong to another matrix, and only round-off passes. */
-        int negligible = 1;
-        substitute(n, lu, pivots, memcpy(step, r, sizeof r));
-        scale = fmax(magnitude, largest(n, z));
-        double limit = (size <= 1e-3 * scale ? 1e-11 : 1e-14) * scale;
-        for (int e = 0; e < n; e++) negligible &= fabs(step[e]) <= limit;
-        if (negligible) {
-            for (int e = 0; e < n; e++) step[e] = -step[e];
-            add_gain(s, c, step, row);
+        substitute(n, lu, pivots, memcpy(left, r, sizeof r));
+        double floor = 1e-9 * largest(n, scale), negligible = 1e-11;
+        int done = isfinite(norm);
+        for (int e = 0; e < n; e++)
+            if (fabs(step[e]) > larger(1e-3 * scale[e], floor)) negligible = 1e-14;
+        for (int e = 0; e < n; e++) {
+            double size = fabs(left[e]);
+            int has_stopped = size >= 0.9 * fabs(step[e]) && fabs(r[e]) >= fabs(last_r[e]);
+            stalled[e] = size <= larger(1e-6 * scale[e], floor) && (stalled[e] || has_stopped);
+            done &= stalled[e] || size <= negligible * scale[e];
+            left[e] = -left[e];
+        }
+        if (done) {
+            add_gain(s, c, left, row);
             return 1;
         }
     }

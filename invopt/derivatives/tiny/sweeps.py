@@ -57,8 +57,12 @@ class TinySweeps:
     def __init__(self, stepper: Stepper, observers: Sequence[Observer], memory: float) -> None:
         self.stepper, self.graph, self.observers = stepper, stepper.graph, observers
         _check_suitable(stepper)
-        # Terms that hold nothing that moves are evaluated once, as the operators they are.
-        moving = [o for o in observers if any(variable.fast for variable in o.operator.inputs)]
+        # Terms that hold nothing that moves, at the last step alone, stay the operators they are.
+        moving = [
+            observer
+            for observer in observers
+            if observer.sampling.seen[:-1].any() or any(v.fast for v in observer.operator.inputs)
+        ]
         if not all(isinstance(observer.sampling, RowSampling) for observer in moving):
             raise UnsuitableError
         sources = [pointwise(o) for o in (stepper.residual, *(o.operator for o in moving))]
@@ -260,8 +264,7 @@ class TinySweeps:
     def _sampled_once(self, observer: Observer, output: np.ndarray | None) -> Samples:
         samples = observer.sampling.start()
         if output is not None:
-            for step in np.flatnonzero(observer.sampling.seen).tolist():
-                observer.sampling.add(step, output, samples)
+            observer.sampling.add(self.stepper.count - 1, output, samples)
         return samples
 
     def _rows(self) -> np.ndarray:
