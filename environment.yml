@@ -14,7 +14,6 @@ dependencies:
   - c-compiler
   - h5py>=3.10
   - matplotlib-base>=3.8
-  - meshio>=5.3.5
   - netcdf4>=1.6
   - numpy>=2.0
   - openpyxl>=3.1

@@ -13,8 +13,6 @@ from pathlib import Path
 # Tests run more processes than there are cores. MPI and BLAS read these as they load.
 for name, value in {
     "OMP_NUM_THREADS": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # a waiting MPICH rank sleeps, and does not spin
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "256",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",  # Open MPI 4
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",  # Open MPI 5
 }.items():
@@ -145,6 +143,8 @@ def pytest_xdist_auto_num_workers(config):
 
 
 def pytest_configure(config):
+    # A run in the background starts with Ctrl-C ignored, and tests send it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # Ranks that share a core hand it to each other at once. Ranks that share it with a busy worker
     # wait out its time slice at every message. So each worker keeps its children on its own cores.
     if hasattr(config, "workerinput") and sys.platform == "linux":
