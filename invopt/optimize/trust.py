@@ -136,18 +136,18 @@ class TrustRegion:
     def _error(self, model: Model, point: Point) -> float:
         """The model's error, unless its step is short only because the objective is so steep.
 
-        That is so at a fold of the solutions. A longer step then fails, or falls far more.
+        That is so at a fold of the solutions. A longer step then fails, or still goes down.
         """
         error, objective = model.error(), self.objective
         is_fit = point.magnitude <= _NOISE * self.progress.first.magnitude
-        if error > self._floor or is_fit or not isinstance(model, DenseModel):
+        if error**2 > _NOISE or is_fit or not isinstance(model, DenseModel):
             return error
         step, promise = model.promise()
-        if promise <= self._floor / 100 or objective.is_quadratic(point):
+        if promise <= max(1e-6, 1e3 * error) or objective.is_quadratic(point):
             return error
         try:
             fall = point.value - objective.at(self._variables.moved(point.x, step)).value
-            if fall <= max(10 * promise**2, 1e-6) * point.magnitude:
+            if fall <= 1e-9 * point.magnitude:
                 return error
         except SolveError as failure:
             self._failure = failure
@@ -290,7 +290,7 @@ class TrustRegion:
 
     def _stalled(self, error: float, own_rule: bool) -> Stop:
         """The verdict where no step helps."""
-        if error <= self._floor:
+        if error <= self._floor and (self._failure is None or error**2 <= _NOISE):
             return at_round_off(own_rule)
         if self._failure is not None:
             return Stop(
