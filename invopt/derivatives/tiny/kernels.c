@@ -26,27 +26,30 @@ typedef struct {
 /* The first and second derivatives of one instruction in its operands. */
 typedef struct { double a, b, aa, ab, bb; } Partials;
 
+/* Tangents are padded to whole groups, which compile to a few vector instructions. */
+enum { GROUP = 4 };
+typedef double Group __attribute__((vector_size(GROUP * sizeof(double)), aligned(8), may_alias));
+
 typedef struct {
     const Program *program;
-    int first, lanes; /* the first instruction's register, and the directions carried along */
+    int first, lanes; /* the first instruction's register, and the length of a tangent */
     double *value, *tangent;
-    Partials *partials;
-    char *varies;
+    int *varies;
 } Machine;
 
-static Machine start(const Program *p, int lanes)
+static Machine start(const Program *p, int directions)
 {
     int first = p->inputs + p->constants, size = first + p->instructions;
+    int lanes = (directions + GROUP - 1) / GROUP * GROUP;
     Machine m = {p, first, lanes, calloc(size, sizeof(double)),
-                 calloc((size_t)size * lanes + 1, sizeof(double)),
-                 calloc(size, sizeof(Partials)), calloc(size, 1)};
+                 calloc((size_t)size * lanes + 1, sizeof(double)), calloc(size, sizeof(int))};
     memcpy(m.value + p->inputs, p->constant, p->constants * sizeof(double));
     return m;
 }
 
 static void stop(Machine *m)
 {
-    free(m->value), free(m->tangent), free(m->partials), free(m->varies);
+    free(m->value), free(m->tangent), free(m->varies);
 }
 
 static void evaluate(Machine *m, const double *inputs)
@@ -57,9 +60,9 @@ static void evaluate(Machine *m, const double *inputs)
     for (int i = 0; i < p->instructions; i++) {
         Instruction op = p->instruction[i];
         double a = v[op.a], b = v[op.b], r = 0;
-        switch (op.code) {
-        case ADD: r = a + b; break;
-        case MULTIPLY: r = a * b; break;
+        if (op.code == ADD) r = a + b;
+        else if (op.code == MULTIPLY) r = a * b;
+        else switch (op.code) {
         case DIVIDE: r = a / b; break;
         case POWER: r = b == 2 ? a * a : pow(a, b); break;
         case MIN: r = a < b ? a : b; break;
@@ -133,41 +136,54 @@ static inline Partials differentiate(const Machine *m, Instruction op, double r)
     return (Partials){0};
 }
 
-/* Carries the inputs' tangents through the evaluated program. A branch that is not taken may hold
- * NaN, and an infinite slope must not reach a lane that does not move, so zeros are skipped. */
+/* Carries the inputs' tangents through the evaluated program. */
 static void propagate(Machine *m)
 {
-    int lanes = m->lanes;
-    for (int i = 0; i < m->program->instructions; i++) {
-        Instruction op = m->program->instruction[i];
-        int r = m->first + i;
-        double *restrict out = m->tangent + r * lanes;
-        const double *ta = m->tangent + op.a * lanes, *tb = m->tangent + op.b * lanes;
-        if (!m->varies[op.a] && !m->varies[op.b]) {
-            if (m->varies[r]) memset(out, 0, lanes * sizeof(double));
-            m->varies[r] = 0;
+    const int lanes = m->lanes, groups = lanes / GROUP, count = m->program->instructions;
+    const Instruction *instruction = m->program->instruction;
+    const double *value = m->value;
+    int *varies = m->varies;
+    Group *tangent = (Group *)m->tangent;
+    for (int i = 0, r = m->first; i < count; i++, r++) {
+        Instruction op = instruction[i];
+        Group *out = tangent + r * groups;
+        const Group *ta = tangent + op.a * groups, *tb = tangent + op.b * groups;
+        if (!(varies[op.a] | varies[op.b]) || (op.code >= EQ && op.code <= NOT)) {
+            if (varies[r]) memset(out, 0, lanes * sizeof(double));
+            varies[r] = 0;
             continue;
         }
-        Partials d = m->partials[r] = differentiate(m, op, m->value[r]);
-        double a = m->varies[op.a] ? d.a : 0, b = m->varies[op.b] ? d.b : 0;
-        m->varies[r] = op.code < EQ || op.code > NOT;
-        if (a != 0 && b != 0 && isfinite(a + b))
-            for (int l = 0; l < lanes; l++) out[l] = a * ta[l] + b * tb[l];
-        else if (b == 0 && a != 0 && isfinite(a))
-            for (int l = 0; l < lanes; l++) out[l] = a * ta[l];
-        else if (a == 0 && b != 0 && isfinite(b))
-            for (int l = 0; l < lanes; l++) out[l] = b * tb[l];
-        else
-            for (int l = 0; l < lanes; l++)
-                out[l] = (a != 0 && ta[l] != 0 ? a * ta[l] : 0)
-                       + (b != 0 && tb[l] != 0 ? b * tb[l] : 0);
+        varies[r] = 1;
+        if (op.code == ADD) {
+            for (int g = 0; g < groups; g++) out[g] = ta[g] + tb[g];
+        } else if (op.code == MULTIPLY) {
+            double a = value[op.b], b = value[op.a];
+            for (int g = 0; g < groups; g++) out[g] = a * ta[g] + b * tb[g];
+        } else {
+            /* A branch that is not taken may hold NaN, and an infinite slope must not reach a
+             * lane that does not move. So zeros are skipped. */
+            Partials d = differentiate(m, op, value[r]);
+            const double *x = (const double *)ta, *y = (const double *)tb;
+            if (!varies[op.b]) d.b = 0;
+            if (!varies[op.a]) d.a = 0;
+            if (d.b == 0 && d.a != 0 && isfinite(d.a))
+                for (int g = 0; g < groups; g++) out[g] = d.a * ta[g];
+            else if (d.a == 0 && d.b != 0 && isfinite(d.b))
+                for (int g = 0; g < groups; g++) out[g] = d.b * tb[g];
+            else if (d.a != 0 && d.b != 0 && isfinite(d.a + d.b))
+                for (int g = 0; g < groups; g++) out[g] = d.a * ta[g] + d.b * tb[g];
+            else
+                for (int l = 0; l < lanes; l++)
+                    ((double *)out)[l] = (d.a != 0 && x[l] != 0 ? d.a * x[l] : 0)
+                                       + (d.b != 0 && y[l] != 0 ? d.b * y[l] : 0);
+        }
     }
 }
 
 static Machine start_with_unit_tangents(const Program *p, int active)
 {
     Machine m = start(p, active);
-    for (int i = 0; i < active; i++) m.varies[i] = 1, m.tangent[i * active + i] = 1;
+    for (int i = 0; i < active; i++) m.varies[i] = 1, m.tangent[i * m.lanes + i] = 1;
     return m;
 }
 
@@ -193,13 +209,13 @@ void jacobians(const Program *p, int steps, const char *used, const double *inpu
         evaluate(&m, inputs + s * p->inputs);
         propagate(&m);
         for (int o = 0; o < p->outputs; o++)
-            memcpy(out + (s * p->outputs + o) * active, m.tangent + p->output[o] * active,
+            memcpy(out + (s * p->outputs + o) * active, m.tangent + p->output[o] * m.lanes,
                    active * sizeof(double));
     }
     stop(&m);
 }
 
-static void add_outer(double *restrict out, int n, double factor, const double *a, const double *b)
+static inline void add_outer(double *restrict out, int n, double factor, const double *a, const double *b)
 {
     if (factor == 0) return;
     for (int i = 0; i < n; i++) {
@@ -210,16 +226,22 @@ static void add_outer(double *restrict out, int n, double factor, const double *
     }
 }
 
-/* out[step, input, input] = half the Hessian of weights[step] . outputs, up to a skew part. */
+/* out[step, input, input] = half the Hessian of weights[step] . outputs, up to a skew part.
+ * Given tangents[lane, step, input], it is out[lane, lane], between those and over all steps. */
 void half_hessians(const Program *p, int steps, const char *used, const double *inputs, int active,
-                   const double *weights, double *out)
+                   const double *weights, int lanes, const double *tangents, double *out)
 {
-    Machine m = start_with_unit_tangents(p, active);
+    Machine m = tangents ? start(p, lanes) : start_with_unit_tangents(p, lanes = active);
     int size = m.first + p->instructions;
     double *bar = malloc(size * sizeof(double));
     for (size_t s = 0; s < steps; s++) {
         if (!used[s]) continue;
-        double *h = out + s * active * active;
+        double *h = tangents ? out : out + s * active * active;
+        for (int i = 0; tangents && i < active; i++) {
+            m.varies[i] = 1;
+            for (size_t l = 0; l < lanes; l++)
+                m.tangent[i * m.lanes + l] = tangents[(l * steps + s) * active + i];
+        }
         evaluate(&m, inputs + s * p->inputs);
         propagate(&m);
         memset(bar, 0, size * sizeof(double));
@@ -227,16 +249,20 @@ void half_hessians(const Program *p, int steps, const char *used, const double *
         for (int r = size - 1; r >= m.first; r--) {
             if (bar[r] == 0 || !m.varies[r]) continue;
             Instruction op = p->instruction[r - m.first];
-            Partials d = m.partials[r];
-            const double *ta = m.tangent + op.a * active, *tb = m.tangent + op.b * active;
+            if (op.code == ADD) {
+                bar[op.a] += bar[r], bar[op.b] += bar[r];
+                continue;
+            }
+            Partials d = differentiate(&m, op, m.value[r]);
+            const double *ta = m.tangent + op.a * m.lanes, *tb = m.tangent + op.b * m.lanes;
             if (m.varies[op.a]) {
                 if (d.a != 0) bar[op.a] += bar[r] * d.a;
-                add_outer(h, active, 0.5 * bar[r] * d.aa, ta, ta);
+                add_outer(h, lanes, 0.5 * bar[r] * d.aa, ta, ta);
             }
             if (m.varies[op.b]) {
                 if (d.b != 0) bar[op.b] += bar[r] * d.b;
-                add_outer(h, active, 0.5 * bar[r] * d.bb, tb, tb);
-                if (m.varies[op.a]) add_outer(h, active, bar[r] * d.ab, ta, tb);
+                add_outer(h, lanes, 0.5 * bar[r] * d.bb, tb, tb);
+                if (m.varies[op.a]) add_outer(h, lanes, bar[r] * d.ab, ta, tb);
             }
         }
     }
@@ -340,7 +366,7 @@ static int newton(Machine *m, const Scheme *s, const double *c, const double *ba
     for (int e = 0; e < n; e++) {
         stalled[e] = 0, magnitude[e] = 1e-4 * fabs(z[e]);
         for (int i = 0; i < s->k; i++) {
-            m->varies[i * n + e] = c[i] != 0, m->tangent[(i * n + e) * n + e] = c[i];
+            m->varies[i * n + e] = c[i] != 0, m->tangent[(i * n + e) * m->lanes + e] = c[i];
             if (c[i] != 0) magnitude[e] = larger(magnitude[e], fabs(base[i * n + e] / c[i]));
         }
         scale[e] = larger(magnitude[e], fabs(z[e]));
@@ -350,7 +376,7 @@ static int newton(Machine *m, const Scheme *s, const double *c, const double *ba
         if (largest(n, r) == 0) return 1;
         propagate(m);
         for (int e = 0; e < n; e++)
-            memcpy(lu + e * n, m->tangent + m->program->output[e] * n, n * sizeof(double));
+            memcpy(lu + e * n, m->tangent + m->program->output[e] * m->lanes, n * sizeof(double));
         if (!factorise(n, lu, pivots)) return 0;
         memcpy(last_r, r, sizeof r);
         substitute(n, lu, pivots, memcpy(step, r, sizeof r));

@@ -17,7 +17,7 @@ from invopt.errors import InvoptError
 import numpy as np
 
 _SOURCE = Path(__file__).with_name("kernels.c")
-_FLAGS = ["-std=c99", "-O2", "-ftree-vectorize", "-fno-math-errno", "-fPIC", "-shared"]
+_FLAGS = ["-std=c99", "-O2", "-fno-math-errno", "-fPIC", "-shared"]
 
 
 def call(function: str, *arguments: Any) -> int:
@@ -37,8 +37,7 @@ def structure(counts: list[int], arrays: list[np.ndarray]) -> ctypes.Structure:
 
 def _passed(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
-        assert argument.flags.c_contiguous
-        return ctypes.c_void_p(argument.ctypes.data)
+        return ctypes.byref(ctypes.c_char.from_buffer(argument))  # refuses a strided array
     return ctypes.byref(argument) if isinstance(argument, ctypes.Structure) else argument
 
 

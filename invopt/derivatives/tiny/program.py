@@ -95,12 +95,17 @@ class Program:
         """With shape (step, output, input)."""
         return self._run("jacobians", rows, (*self.shape, self._active), self._active)
 
-    def hessians(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Those of each step's weighted outputs, with shape (step, input, input)."""
-        weights = np.ascontiguousarray(np.broadcast_to(weights, self.shape), dtype=float)
-        shape = (len(rows), self._active, self._active)
-        half = self._run("half_hessians", rows, shape, self._active, weights)
-        return half + half.transpose(0, 2, 1)
+    def hessians(
+        self, rows: np.ndarray, weights: np.ndarray, tangents: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Those of each step's weighted outputs, with shape (step, input, input).
+
+        Given tangents with shape (direction, step, input), it is their sum between the directions.
+        """
+        lanes = self._active if tangents is None else len(tangents)
+        shape = (len(rows), lanes, lanes) if tangents is None else (lanes, lanes)
+        half = self._run("half_hessians", rows, shape, self._active, weights, lanes, tangents)
+        return half + half.mT
 
     def _run(self, function: str, rows: np.ndarray, shape: tuple, *more: Any) -> np.ndarray:
         result = np.zeros(shape)

@@ -46,7 +46,7 @@ class _Run:
 class _Multipliers:
     values: np.ndarray
     initial: Weights
-    hessians: np.ndarray | None = None
+    hessians: dict[Program, np.ndarray] = field(default_factory=dict)
 
 
 class TinySweeps:
@@ -140,7 +140,10 @@ class TinySweeps:
     ) -> Duals:
         duals, direction = self.graph.new_duals(), tangent.direction
         sums = np.zeros((self.stepper.count, self._active))
-        for hessians in self._hessians(run.history, sources, first[0] if first else None):
+        kept = first[0].history.hessians if first else {}
+        for program, weights in self._curved(sources, first[0] if first else None):
+            if (hessians := kept.get(program)) is None:
+                hessians = kept[program] = program.hessians(run.history.rows, weights)
             sums += (hessians @ tangent.history[:, :, None])[:, :, 0]
         for source in sources:
             if id(source.observer) not in self._programs:
@@ -164,9 +167,9 @@ class TinySweeps:
                 weighted.append((source.observer.operator, source.at(self.stepper.count - 1)[0]))
         self._at_start()
         result = contracted(weighted, [tangent.direction for tangent in tangents])
-        changes = np.stack([tangent.history for tangent in tangents], axis=2)
-        for hessians in self._hessians(run.history, sources, first):
-            result += np.tensordot(changes, hessians @ changes, ((0, 1), (0, 1)))
+        changes = np.array([tangent.history for tangent in tangents])
+        for program, weights in self._curved(sources, first):
+            result += program.hessians(run.history.rows, weights, changes)
         return result
 
     def _tangents(
@@ -223,27 +226,20 @@ class TinySweeps:
                 "singular or not finite, so the solution has no derivative there."
             )
 
-    def _hessians(
-        self, run: _Run, sources: list[Source], first: Adjoint | None
-    ) -> list[np.ndarray]:
-        """Each step's second derivatives of the Lagrangian, in parts."""
-        parts = []
-        if first is not None and self.stepper.residual.degree > 1:
-            if first.history.hessians is None:
-                first.history.hessians = self._residual.hessians(run.rows, first.history.values)
-            parts.append(first.history.hessians)
+    def _curved(self, sources: list[Source], first: Adjoint | None) -> list[tuple[Program, Any]]:
+        """The nonlinear parts of the Lagrangian, each with its weights."""
+        is_curved = first is not None and self.stepper.residual.degree > 1
+        parts = [(self._residual, first.history.values)] if first and is_curved else []
         for source in sources:
             if source.slopes is not None and id(source.observer) in self._programs:
                 program = self._programs[id(source.observer)][0]
-                parts.append(
-                    program.hessians(run.rows, self._weights(source.observer, source.slopes))
-                )
+                parts.append((program, self._weights(source.observer, source.slopes)))
         return parts
 
     def _second(self, run: _Run, program: Program, pairs: list) -> np.ndarray:
         """A program's second derivative along pairs of tangents, as (pair, step, output)."""
         if program not in run.hessians:
-            units = np.eye(program.shape[1])
+            units = (np.tile(unit, (len(run.rows), 1)) for unit in np.eye(program.shape[1]))
             run.hessians[program] = [program.hessians(run.rows, unit) for unit in units]
         hessians = np.array(run.hessians[program])
         return np.array([np.einsum("osij,si,sj->so", hessians, *pair) for pair in pairs], order="C")
