@@ -18,7 +18,8 @@ CONDUCTION = {
 }
 CALIBRATION = {
     "invopt": ("material_point", "Calibration", {}, None),
-    "JAX": ("with_jax", "Calibration", {}, "jax"),
+    "JAX, usual": ("with_jax", "Calibration", {"tuned": False}, "jax"),
+    "JAX, tuned": ("with_jax", "Calibration", {"tuned": True}, "jax"),
 }
 
 _own = {}

@@ -1,5 +1,6 @@
 """The plane-stress calibration in JAX, traced whole: `lax.scan` over the steps, with each step's
-root differentiated implicitly. The value, gradient and Hessian are one compiled function.
+root differentiated implicitly. The value, gradient and Hessian are one compiled function, written
+either with `jax.grad` and `jax.hessian`, or tuned for three parameters with forward mode twice.
 """
 
 import jax
@@ -63,7 +64,7 @@ def response(p):
 
 
 class Calibration:
-    def __init__(self):
+    def __init__(self, tuned):
         noise = np.random.default_rng(22).normal(0, 5, (3, 3, 101))[[0, 1], [0, 1], 1:].T
         data = np.asarray(response(jnp.array([200.0, 200.0, 20.0]))) + noise
 
@@ -75,8 +76,11 @@ class Calibration:
             slope, value = jax.jacfwd(objective, has_aux=True)(x)
             return slope, (slope, value)
 
-        # With three parameters, forward mode twice is faster than going through reverse mode.
-        self.derivatives = jax.jit(jax.jacfwd(gradient, has_aux=True))
+        def usual(x):
+            (value, _), slope = jax.value_and_grad(objective, has_aux=True)(x)
+            return jax.hessian(objective, has_aux=True)(x)[0], (slope, value)
+
+        self.derivatives = jax.jit(jax.jacfwd(gradient, has_aux=True) if tuned else usual)
 
     def calibrate(self):
         x = np.log([220.0, 220.0, 22.0])

@@ -93,6 +93,8 @@ class _FormDerivatives(Operator):
         for filled in pieces:
             form = self._filled((result,), filled)
             fast = [variable for variable in self._read_by(form) if variable.fast]
+            if not fast and not filled and self._active == [result]:
+                fast = self._active  # the gradient of a quadratic term: its matrix never changes
             if fast and self._suits_matrices(result, form, fast):
                 products += [self._product(result, filled, operand) for operand in fast]
                 form = _without(form, fast)

@@ -133,7 +133,7 @@ class Graph:
         """Take up what the user has changed, and say whether there was anything. Collective."""
         checksums = [zlib.crc32(np.ascontiguousarray(a)) for get in self._watched for a in get()]
         flags = [checksums != self._checksums, *(v.was_overwritten() for v in self._inputs)]
-        changed = total(self.comm, np.array(flags, dtype=int))
+        changed = flags if self.comm.size == 1 else total(self.comm, np.array(flags, dtype=int))
         self._checksums = checksums
         for variable, count in zip(self._inputs, changed[1:], strict=True):
             if count:
@@ -145,7 +145,7 @@ class Graph:
                     table.clear()
         for variable, operator in self.fixed:
             variable.set(operator.value())
-        return bool(changed.any())
+        return any(changed)
 
     def set_time(self, time: np.ndarray) -> None:
         if self.clock is not None:

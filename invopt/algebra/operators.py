@@ -40,10 +40,17 @@ class Variable:
 
     def was_overwritten(self) -> bool:
         """Whether someone else wrote to the function or constant, on this rank."""
-        return not np.array_equal(self.storage, self.array)
+        return not same(self.storage, self.array)
 
 
 type Duals = dict[Variable, np.ndarray | None]
+
+
+def same(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays hold the same values. NumPy's own test is slow on short ones."""
+    if first.size <= 256:
+        return first.tobytes() == second.tobytes()
+    return np.array_equal(first, second)
 
 
 def stamps(variables: Iterable[Variable]) -> list[int]:

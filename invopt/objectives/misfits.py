@@ -85,10 +85,10 @@ class PointMisfit(Term):
         matrix = self._matrix(in_time[rows], rows, site_of_point[point_of_row[rows]], located)
         _watch(graph, data)
 
+        own = slice(None) if len(rows) == len(data) else rows
+
         def own_data() -> tuple[np.ndarray, Any]:
-            return data.values[rows].ravel(), 1.0 if data.sigma is None else data.sigma[
-                rows
-            ].ravel()
+            return data.values[own].ravel(), 1.0 if data.sigma is None else data.sigma[own].ravel()
 
         def compare(samples: Samples) -> Comparison:
             simulated = np.zeros(data.values.shape)

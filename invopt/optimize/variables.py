@@ -1,5 +1,6 @@
 """The scaled variables that every method works in."""
 
+from invopt.algebra.operators import same
 from invopt.algebra.spaces import Ghosts, local_size, owned_size
 from invopt.parameters.design import Design
 from invopt.ranks import total
@@ -36,11 +37,17 @@ class Variables:
 
     def set_unit(self, unit: np.ndarray) -> None:
         self.unit = unit
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
         self.start = self._scaled(self.physical_start)
         self.lower, self.upper = map(self._scaled, self._bounds)
 
     def physical(self, x: np.ndarray) -> np.ndarray:
         """The parameters' values. The start and the bounds are met to the last bit."""
+        if self._last is None or not same(self._last[0], x):
+            self._last = x.copy(), self._physical(x)
+        return self._last[1].copy()
+
+    def _physical(self, x: np.ndarray) -> np.ndarray:
         values = self.unit * x
         with np.errstate(over="ignore"):
             values[self.log] = self.unit[self.log] * np.exp(x[self.log])
@@ -74,7 +81,8 @@ class Variables:
         return self.design.dot(relative, self.share * relative) ** 0.5
 
     def largest(self, vector: np.ndarray) -> float:
-        return self.design.comm.allreduce(float(abs(vector).max(initial=0)), op=MPI.MAX)
+        comm, own = self.design.comm, float(abs(vector).max(initial=0))
+        return own if comm.size == 1 else comm.allreduce(own, op=MPI.MAX)
 
     def largest_by_parameter(self, vector: np.ndarray) -> np.ndarray:
         """For each entry, the largest magnitude among the entries of its parameter."""

@@ -1,6 +1,7 @@
 """A named unknown: a number, an array of numbers or a field."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Literal
 
 from invopt.algebra.graph import Unknown
@@ -47,7 +48,7 @@ class Parameter(Unknown):
         self.value = initial
         self.bounds = bounds
 
-    @property
+    @cached_property
     def is_field(self) -> bool:
         """Whether the values are spread over the ranks. Otherwise every rank has them all."""
         return not holds_numbers(self.function_space)
