@@ -13,6 +13,8 @@ from pathlib import Path
 # Tests run more processes than there are cores. MPI and BLAS read these as they load.
 for name, value in {
     "OMP_NUM_THREADS": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # a waiting MPICH rank sleeps, which halves the time
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",  # Open MPI 4
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",  # Open MPI 5
 }.items():
