@@ -1,4 +1,4 @@
-"""How time and memory grow: python -m benchmarks.growth [sizes] [evaluations] [checkpoints]
+"""How time and memory grow: python -m benchmarks.growth [sizes] [rows] [evaluations] [checkpoints]
 
 The problem is transient conduction on a square with an unknown conductivity field, read by
 sensors. Each figure comes from a new process.
@@ -6,6 +6,7 @@ sensors. Each figure comes from a new process.
 
 import os
 import sys
+import tempfile
 import time
 
 from benchmarks.contenders import Worker, memory
@@ -60,6 +61,23 @@ def sizes():
         )
 
 
+def time_to_read(count):
+    import invopt
+
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        table = np.random.default_rng(0).uniform(size=(count, 5))
+        np.savetxt(file.name, table, "%.7f", ",", header="x,y,z,time,value", comments="")
+        start = time.perf_counter()
+        assert len(invopt.read_measurements(file.name)) == count
+        return time.perf_counter() - start
+
+
+def rows():
+    with Worker() as worker:
+        few, many = (worker(time_to_read, count) for count in (10**5, 10**6))
+    print(f"Ten times the rows (100,000 to a million): {few:.2f} to {many:.2f} s")
+
+
 def resident_memory_along_the_way():
     problem, resident = build(32, 10, 10), {}
     for count in range(1, 2001):
@@ -85,6 +103,6 @@ def checkpoints():
 
 if __name__ == "__main__":
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    parts = {part.__name__: part for part in (sizes, evaluations, checkpoints)}
+    parts = {part.__name__: part for part in (sizes, rows, evaluations, checkpoints)}
     for name in sys.argv[1:] or parts:
         parts[name]()

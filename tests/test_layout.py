@@ -1,0 +1,54 @@
+"""The package's layers, and the names that users may rely on."""
+
+import ast
+import re
+from pathlib import Path
+
+import invopt
+from invopt import physics
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"__init__", "__main__"},
+    {"cli", "output"},
+    {"calibration"},
+    {"physics"},
+    {"verify"},
+    {"problem", "experiments", "simulation"},
+    {"optimize", "uncertainty"},
+    {"derivatives"},
+    {"models", "objectives", "parameters"},
+    {"algebra", "domain", "data"},
+    {"errors", "ranks", "_environment"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+
+
+def test_imports_point_down():
+    upwards = []
+    for path in sorted((ROOT / "invopt").rglob("*.py")):
+        own = path.relative_to(ROOT / "invopt").with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            module = node.module or "" if isinstance(node, ast.ImportFrom) else ""
+            if module.startswith("invopt.") and DEPTH[module.split(".")[1]] < DEPTH[own]:
+                upwards.append(f"{path.relative_to(ROOT)} imports {module}")
+    assert not upwards
+
+
+@pytest.mark.parametrize(("module", "heading"), [(invopt, "invopt"), (physics, "invopt.physics")])
+def test_the_reference_lists_exactly_the_public_names(module, heading):
+    sections = (ROOT / "docs" / "reference.md").read_text().split("\n## ")
+    (section,) = (text for text in sections if text.startswith(f"`{heading}`\n"))
+    first_cells = re.findall(r"^\| (`.*?) \|", section, flags=re.MULTILINE)
+    listed = {name for cell in first_cells for name in re.findall(r"`(\w+)", cell)}
+    assert listed == set(module.__all__)
+    assert all(getattr(module, name).__doc__ for name in listed)
+
+
+def test_importing_loads_no_heavy_library(python_command):
+    heavy = {"matplotlib", "rich", "netCDF4", "openpyxl", "h5py", "meshio", "scipy.optimize"}
+    loaded = python_command("-c", "import invopt, sys; print(*sys.modules)").stdout.split()
+    assert "dolfinx" in loaded
+    assert not heavy & set(loaded)
