@@ -5,7 +5,7 @@ from typing import Any
 from invopt.algebra.graph import as_expression
 from invopt.data.measurements import Measurements
 from invopt.errors import InputError
-from invopt.models.conditions import as_points
+from invopt.models.loads import as_points
 from invopt.models.model import Model
 from invopt.objectives.misfits import PointMisfit
 from invopt.problem import Problem

@@ -38,15 +38,24 @@ class Sites:
             return np.linalg.inv(jacobian)
         return np.linalg.pinv(jacobian)
 
+    def entries(
+        self, space: fem.FunctionSpace, component: tuple[int, ...], axes: tuple[int, ...] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One component of the basis functions, differentiated along `axes`.
+
+        Returns their values and their places in a function's array, both with the shape
+        (count, basis functions of a cell).
+        """
+        if space.mesh.ufl_domain() != self.mesh.ufl_domain():
+            raise InputError("A function on another mesh has no value at this mesh's points.")
+        element, dofs = scalar_part(space, component)
+        return self._basis(element, axes), dofs(self.cells)
+
     def table(
         self, space: fem.FunctionSpace, component: tuple[int, ...], axes: tuple[int, ...] = ()
     ) -> sparse.csr_array:
         """The matrix from a function's array to one component, differentiated along `axes`."""
-        if space.mesh.ufl_domain() != self.mesh.ufl_domain():
-            raise InputError("A function on another mesh has no value at this mesh's points.")
-        element, dofs = scalar_part(space, component)
-        values = self._basis(element, axes)
-        columns = dofs(self.cells)
+        values, columns = self.entries(space, component, axes)
         starts = np.arange(self.count + 1) * columns.shape[1]
         table = sparse.csr_array(
             (values.ravel(), columns.ravel(), starts), shape=(self.count, local_size(space))

@@ -1,6 +1,7 @@
 """Models: a residual, its conditions and its time scheme."""
 
-from invopt.models.conditions import Dirichlet, PointLoads
+from invopt.models.conditions import Dirichlet
+from invopt.models.loads import PointLoads
 from invopt.models.schemes import Dynamic, LoadSteps, Steady, Transient
 
 __all__ = ["Dirichlet", "Dynamic", "LoadSteps", "PointLoads", "Steady", "Transient"]

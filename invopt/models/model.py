@@ -11,8 +11,9 @@ from invopt.algebra.counts import Counts
 from invopt.algebra.graph import Motion
 from invopt.algebra.nodal import Assignment
 from invopt.errors import InputError
-from invopt.models.conditions import Dirichlet, PointLoads
+from invopt.models.conditions import Dirichlet
 from invopt.models.dependence import note_sources
+from invopt.models.loads import PointLoads
 from invopt.models.residual_checks import check_residual
 from invopt.models.stepper import Rule, Stepper
 from invopt.models.tangents import TangentKind, check_tangent

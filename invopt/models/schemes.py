@@ -9,8 +9,9 @@ from invopt.algebra.graph import DerivedField, Motion, time_derivative
 from invopt.algebra.misuse import warn_if_frozen
 from invopt.algebra.nodal import Assignment, with_shape
 from invopt.errors import InputError
-from invopt.models.conditions import Dirichlet, PointLoads
+from invopt.models.conditions import Dirichlet
 from invopt.models.dependence import note_sources
+from invopt.models.loads import PointLoads
 from invopt.models.model import Model
 from invopt.models.residual_checks import mesh_of_state
 from invopt.models.stepper import Rule

@@ -12,7 +12,7 @@ from invopt.algebra.nodal import Assignment, nodal_operator
 from invopt.algebra.operators import Combination, Direction, Operator
 from invopt.domain.domain import Domain
 from invopt.errors import InputError, SolveError
-from invopt.models.conditions import as_points
+from invopt.models.loads import as_points
 from invopt.parameters.checks import positive
 from invopt.parameters.parameter import Parameter
 from invopt.parameters.shape.inversion import InversionCheck

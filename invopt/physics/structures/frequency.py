@@ -12,7 +12,8 @@ from invopt.algebra.operators import Combination, Direction, Operator
 from invopt.algebra.spaces import Ghosts, global_size, local_size, owned_size
 from invopt.domain.points import locate
 from invopt.errors import InputError
-from invopt.models.conditions import Dirichlet, PointLoads, as_points
+from invopt.models.conditions import Dirichlet
+from invopt.models.loads import PointLoads, as_points
 from invopt.models.schemes import Dynamic
 from invopt.physics.structures.harmonic import HarmonicSystem
 from invopt.physics.structures.structure import is_zero
