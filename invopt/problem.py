@@ -17,7 +17,9 @@ from invopt.optimize.request import Request
 from invopt.optimize.result import Iteration, Result
 from invopt.parameters.design import Design
 from invopt.parameters.parameter import Parameter
+from invopt.uncertainty.flat import Flat
 from invopt.uncertainty.labels import units_and_knots
+from invopt.uncertainty.readings import jacobian
 from invopt.uncertainty.standard_errors import add_standard_errors, check_wish
 from invopt.uncertainty.verdict import Judge
 
@@ -111,6 +113,19 @@ class Problem:
         N + N(N + 1)/2. "gauss-newton" leaves out the model's second derivatives and takes N.
         """
         return self.reduced.hessian(self.weights, method)
+
+    def jacobian(self) -> np.ndarray:
+        """The derivative of each simulated reading (row) by each entry of the parameters (column).
+
+        It is not divided by sigma, and is the same on every rank. Rows run through the misfits in
+        turn, as in their `values.ravel()` without any that were dropped. Columns are those of
+        `hessian`. It takes one sweep for each row or for each column, whichever are fewer.
+        """
+        return jacobian(self.reduced)
+
+    def flat(self) -> Flat:
+        """This problem as functions of one plain vector, for SciPy's optimisers or emcee."""
+        return Flat(self)
 
     def solve(
         self,

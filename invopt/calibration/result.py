@@ -31,7 +31,7 @@ class Calibration(Result):
         equations: The material's equations, in words.
         fixed: The values that were held, by name.
         units: "MPa" or "" for each parameter.
-        problem: The problem that was solved, which holds the optimum.
+        problem: The problem that was solved, which holds the optimum. A pickle leaves it out.
     """
 
     curves: list[Curve]
@@ -39,6 +39,9 @@ class Calibration(Result):
     fixed: dict[str, float]
     units: dict[str, str]
     problem: Problem = field(repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"problem": None}
 
     @property
     def rms_error(self) -> float:

@@ -88,6 +88,17 @@ class Joint:
 
         return [found for own in self.from_all(self._each(named)) for found in own]
 
+    def reading_slopes(self, directions: Sequence[np.ndarray]) -> list[np.ndarray | None]:
+        parts = [self._sharing.hand_out(direction) for direction in directions]
+        own = self._each(lambda m: m.reduced.reading_slopes([part[m.label] for part in parts]))
+        return [slopes for found in self.from_all(own) for slopes in found]
+
+    def reading_gradient(self, weights: Sequence[np.ndarray | None]) -> np.ndarray:
+        def pulled(member: Member) -> np.ndarray:
+            return member.reduced.reading_gradient(weights[self.slices[member.label]])
+
+        return self._sum(self._each(pulled, np.array([w is not None for w in weights])))
+
     def gradient(self, weights: np.ndarray, method: str = "adjoint") -> np.ndarray:
         return self._sum(
             self._each(lambda m: m.reduced.gradient(self._own(m, weights), method), weights)

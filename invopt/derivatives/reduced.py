@@ -54,6 +54,17 @@ class Reduced(Protocol):
         """Measured against simulated values, for each term that has rows of data."""
         ...
 
+    def reading_slopes(self, directions: Sequence[np.ndarray]) -> list[np.ndarray | None]:
+        """For each misfit, the derivative of each value (row) along each direction (column).
+
+        Costs a tangent sweep for each direction, or none after a whole Hessian.
+        """
+        ...
+
+    def reading_gradient(self, weights: Sequence[np.ndarray | None]) -> np.ndarray:
+        """The gradient of a weighted sum of simulated values, with weights or None by term."""
+        ...
+
     def gradient(self, weights: np.ndarray, method: str = "adjoint") -> np.ndarray:
         """The gradient of `weights @ values()`, by the "adjoint" or the "direct" method."""
         ...

@@ -104,6 +104,41 @@ class ReducedModel:
             pairs = zip(self.observers, point.run.samples, strict=True)
             return [observer.compare and observer.compare(samples) for observer, samples in pairs]
 
+    def surveys(self) -> list[Comparison | None]:
+        """Like `comparisons`, but also for the misfits that are integrals."""
+        with self._present() as point:
+            pairs = zip(self.observers, point.run.samples, strict=True)
+            return [(read := o.compare or o.survey) and read(samples) for o, samples in pairs]
+
+    def with_model(self, model: Model, terms: Sequence[Term]) -> "ReducedModel":
+        """Another model of the same parameters, with counts of its own."""
+        return ReducedModel(model, terms, self.design, self._memory)
+
+    def reading_slopes(self, directions: Sequence[np.ndarray]) -> list[np.ndarray | None]:
+        readers = {i: r for i, o in enumerate(self.observers) if (r := o.compare or o.survey)}
+        slopes: list[np.ndarray | None] = [None] * len(self.observers)
+        with self._present() as point:
+            if by_basis := point.basis is not None or 0 < self.design.size <= len(directions):
+                tangents = self._basis(point)
+            else:
+                tangents = [self._tangent(direction) for direction in directions]
+                self.sweeps.tangents(point.run, tangents, list(readers))
+            mix = np.array([self.design.to_dense(d) for d in directions]).T if by_basis else None
+            for index, read in readers.items():
+                found = np.array([read(t.samples[index]).simulated.ravel() for t in tangents]).T
+                slopes[index] = self._finite(found if mix is None else found @ mix)
+        return slopes
+
+    def reading_gradient(self, weights: Sequence[np.ndarray | None]) -> np.ndarray:
+        pairs = zip(self.observers, weights, strict=True)
+        sources = [
+            Source(o, [o.spread(w)].__getitem__) for o, w in pairs if o.spread and w is not None
+        ]
+        with self._present() as point:
+            point.adjoint = None  # frees its history first
+            self.counts.adjoint += bool(self.model.states)
+            return self._collect(self.sweeps.adjoint(point.run, sources).duals)
+
     def gradient(self, weights: np.ndarray, method: str = "adjoint") -> np.ndarray:
         if method not in ("adjoint", "direct"):
             raise InputError(f"A gradient's method is 'adjoint' or 'direct', not {method!r}.")

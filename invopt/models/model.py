@@ -45,6 +45,8 @@ class Model:
     tangent: TangentKind = "symbolic"
     tangent_step: float | None = None
 
+    fixes_step = False  # whether the residual may hold the length of a step as a number
+
     def __post_init__(self) -> None:
         self._stepper: Stepper | None = None
         leave_to_collector(self.mesh)
@@ -65,6 +67,14 @@ class Model:
     def initial_values(self) -> list[list[Assignment]]:
         """The assignments that give the first few of the states before the first step."""
         return []
+
+    def with_split_steps(self, share: float = 0.5) -> "Model | None":
+        """The same model with each step split in two at this share of it. None if it is steady."""
+        if self.times is None:
+            return None
+        finer, inner = copy.copy(self), self.times[:-1] + share * np.diff(self.times)
+        finer.times, finer._stepper = np.union1d(self.times, inner), None
+        return finer
 
     def solve(self) -> None:
         """Solve at the parameters' present values, and leave the last state in the functions."""

@@ -202,6 +202,8 @@ class LoadSteps(Model):
     `Transient`.
     """
 
+    fixes_step = True
+
     def __init__(
         self,
         F: ufl.Form,

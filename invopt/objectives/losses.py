@@ -43,10 +43,13 @@ class Squares:
     Args:
         data: Gives the present data and their sigma.
         huber: Beyond this size, a residual counts linearly.
+        whitening: For correlated noise, the matrix that makes those residuals independent.
     """
 
-    def __init__(self, data: Callable[[], tuple[Any, Any]], huber: float | None = None) -> None:
-        self._data, self._huber = data, huber
+    def __init__(
+        self, data: Callable[[], tuple[Any, Any]], huber: float | None = None, whitening: Any = None
+    ) -> None:
+        self._data, self._huber, self._whitening = data, huber, whitening
         self.degree = 2.0 if huber is None else np.inf
 
     def value(self, index: int, block: np.ndarray) -> Any:
@@ -55,17 +58,25 @@ class Squares:
 
     def slope(self, index: int, block: np.ndarray) -> np.ndarray:
         _, limited, sigma = self._residuals(block)
-        return limited / sigma
+        return self._transposed(limited) / sigma
 
     def curvature(self, index: int, block: np.ndarray, change: np.ndarray) -> np.ndarray:
-        if self._huber is None:
-            return change / self._data()[1] ** 2
-        residual, limited, sigma = self._residuals(block)
-        return np.where(residual == limited, change / sigma**2, 0.0)
+        sigma = self._data()[1]
+        change = self._whitened(change / sigma)
+        if self._huber is not None:
+            residual, limited, _ = self._residuals(block)
+            change = np.where(residual == limited, change, 0.0)
+        return self._transposed(change) / sigma
+
+    def _whitened(self, values: np.ndarray) -> np.ndarray:
+        return values if self._whitening is None else self._whitening @ values
+
+    def _transposed(self, values: np.ndarray) -> np.ndarray:
+        return values if self._whitening is None else self._whitening.T @ values
 
     def _residuals(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         data, sigma = self._data()
-        residual = (block - data) / sigma
+        residual = self._whitened((block - data) / sigma)
         if self._huber is None:
             return residual, residual, sigma
         edge = np.copysign(self._huber, residual.real)

@@ -1,19 +1,21 @@
 """Terms that compare a run with measurements."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal
 
 from invopt.algebra import symbolic
 from invopt.algebra.assembly import LocalMatrix
 from invopt.algebra.graph import DerivedField, Graph
+from invopt.algebra.linear_map import placement
 from invopt.algebra.nodal import Assignment, nodal_operator, with_shape
 from invopt.algebra.spaces import Ghosts, local_size
 from invopt.data.measurements import Measurements
 from invopt.domain.entities import check_markers
 from invopt.domain.points import Located, locate
 from invopt.errors import InputError
-from invopt.objectives.losses import FieldSquares, OfTotals, Squares
+from invopt.objectives.correlation import StatedNoise
+from invopt.objectives.losses import FieldSquares, Loss, OfTotals, Squares
 from invopt.objectives.observer import (
     Comparison,
     FrameSampling,
@@ -36,6 +38,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from ufl.core.expr import Expr
 
+# Every rank gets these values of a FieldMisfit. So many fix an RMS to a fraction of a percent.
+_MOST_FIELD_VALUES = 100_000
+_MOST_FRAMES = 100
+
 
 class PointMisfit(Term):
     """Half the sum of ((expression(x_i, t_i) - d_i) / sigma_i)^2 over the measurements.
@@ -47,6 +53,10 @@ class PointMisfit(Term):
         outside: What to do with a sensor outside the mesh: refuse it, drop its rows, or move it
             to the nearest point of the mesh.
         huber: Residuals larger than this (after dividing by sigma) count linearly.
+        correlation_time: For noise that drifts. Two readings of one sensor that lie dt apart then
+            have the correlation exp(-dt / correlation_time), and the fit allows for that.
+        covariance: That of the noise, with a row and a column for each of `values.ravel()`. It
+            takes the place of sigma, and the term is half of r' covariance^-1 r.
     """
 
     def __init__(
@@ -56,11 +66,14 @@ class PointMisfit(Term):
         *,
         outside: Literal["error", "drop", "nearest"] = "error",
         huber: float | None = None,
+        correlation_time: float | None = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         self.expression, self.measurements = reading(expression, measurements), measurements
         if outside not in ("error", "drop", "nearest"):
             raise InputError(f"`outside` is 'error', 'drop' or 'nearest', not {outside!r}.")
         self.outside, self.huber = outside, _threshold(huber)
+        self._noise = StatedNoise(measurements, correlation_time, covariance)
 
     def observer(self, graph: Graph) -> Observer:
         data = self.measurements
@@ -73,26 +86,43 @@ class PointMisfit(Term):
         site_of_point[located.owned] = np.arange(len(located.owned))
         rows = np.flatnonzero(site_of_point[point_of_row] >= 0)
         matrix = self._matrix(in_time[rows], rows, site_of_point[point_of_row[rows]], located)
+        whitening = self._noise.whitening(used)
+        if whitening is not None:  # it mixes the rows of several ranks, so each has a share of all
+            width = data.values.size // len(data)
+            places = np.flatnonzero(np.repeat(site_of_point[point_of_row[used]] >= 0, width))
+            matrix = placement(places, width * used.sum()).matrix @ matrix
+            rows = np.flatnonzero(used)
         own = slice(None) if len(rows) == len(data) else rows
 
         def own_data() -> tuple[np.ndarray, Any]:
-            return data.values[own].ravel(), 1.0 if data.sigma is None else data.sigma[own].ravel()
+            sigma = self._noise.present_sigma()
+            return data.values[own].ravel(), 1.0 if sigma is None else sigma[own].ravel()
 
         def compare(samples: Samples) -> Comparison:
-            simulated = np.zeros(data.values.shape)
+            simulated, sigma = np.zeros(data.values.shape), self._noise.present_sigma()
             simulated[rows] = samples[0].reshape(simulated[rows].shape)
             kept = data[used]
             return Comparison(
                 *(data.name, data.unit, kept.values, total(graph.comm, simulated)[used]),
-                *(kept.points, kept.times if graph.stepping else None, kept.sigma),
+                *(kept.points, kept.times if graph.stepping else None),
+                sigma=None if sigma is None else sigma[used],
                 dropped=len(data) - len(kept),
                 sensors=kept.names,
                 time_unit=data.time_unit,
+                whitening=whitening,
             )
 
-        operator = graph.at_points(self.expression, located.sites)
-        sampling = RowSampling(matrix, steps_in(in_time))
-        return Observer(operator, sampling, Squares(own_data, self.huber), compare)
+        def spread(weights: np.ndarray) -> np.ndarray:
+            return weights.reshape(used.sum(), -1)[np.cumsum(used)[rows] - 1].ravel()
+
+        loss: Loss = Squares(own_data, self.huber, whitening)
+        return Observer(
+            graph.at_points(self.expression, located.sites),
+            RowSampling(matrix, steps_in(in_time)),
+            loss if whitening is None else OfTotals(loss, graph.comm),
+            compare,
+            spread=spread,
+        )
 
     def _matrix(
         self, in_time: sparse.csr_array, rows: np.ndarray, sites: np.ndarray, located: Located
@@ -129,6 +159,8 @@ class IntegralMisfit(Term):
         form: A scalar form, for instance from `model.reaction`.
         values: One for each time. A steady model needs no times.
         name: What was measured, for reports.
+
+    `huber`, `correlation_time` and `covariance` are those of `PointMisfit`.
     """
 
     def __init__(
@@ -140,23 +172,32 @@ class IntegralMisfit(Term):
         sigma: ArrayLike | None = None,
         huber: float | None = None,
         name: str = "integral",
+        correlation_time: float | None = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         self.form, self.huber = scalar_form(form), _threshold(huber)
         self.measurements = Measurements([[0.0]], values, times=times, sigma=sigma, name=name)
         if self.measurements.values.ndim > 1:
             raise InputError("An integral has one value at each time.")
+        self._noise = StatedNoise(self.measurements, correlation_time, covariance)
 
     def observer(self, graph: Graph) -> Observer:
-        data = self.measurements
-        in_time = take_up(graph, data)
-        loss = Squares(lambda: (data.values, 1.0 if data.sigma is None else data.sigma), self.huber)
+        data, noise = self.measurements, self._noise
+        in_time, whitening = take_up(graph, data), noise.whitening(np.ones(len(data), dtype=bool))
+
+        def present() -> tuple[np.ndarray, Any]:
+            return data.values, 1.0 if (sigma := noise.present_sigma()) is None else sigma
 
         def compare(samples: Samples) -> Comparison:
-            simulated, times = total(graph.comm, samples[0]), data.times if graph.stepping else None
-            return Comparison(data.name, data.unit, data.values, simulated, None, times, data.sigma)
+            return Comparison(
+                *(data.name, data.unit, data.values, total(graph.comm, samples[0]), None),
+                *(data.times if graph.stepping else None, noise.present_sigma()),
+                whitening=whitening,
+            )
 
+        loss = OfTotals(Squares(present, self.huber, whitening), graph.comm)
         sampling = RowSampling(in_time, steps_in(in_time))
-        return Observer(graph.form(self.form), sampling, OfTotals(loss, graph.comm), compare)
+        return Observer(graph.form(self.form), sampling, loss, compare, spread=np.asarray)
 
 
 class FieldMisfit(Term):
@@ -211,11 +252,44 @@ class FieldMisfit(Term):
         graph.watch(lambda: arrays)
         product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * self.measure
         mass = cache(lambda: LocalMatrix(symbolic.lowered(product), []))
+        loss = FieldSquares(mass, arrays.__getitem__)
         return Observer(
             nodal_operator(graph, space, [Assignment(space, self.expression)]),
             FrameSampling(in_time, local_size(space)),
-            FieldSquares(mass, arrays.__getitem__),
+            loss,
+            survey=partial(self._at_nodes, loss),
         )
+
+    def _at_nodes(self, loss: Loss, samples: Samples) -> Comparison:
+        """The nodes that the measure covers. Of very many, a fixed random choice."""
+        space = self.space
+        comm, ghosts, width = space.mesh.comm, Ghosts(space), space.dofmap.index_map_bs
+        generator = np.random.default_rng(0)
+        # A node outside the measure has an empty row in the mass matrix, so no change gives it a slope.
+        change = 1 + generator.random(len(samples[0]))
+        slopes = abs(ghosts.collect(loss.curvature(0, samples[0], change)))[::width]
+        nodes = np.flatnonzero(slopes > 1e-12 * max(comm.allgather(slopes.max(initial=0.0))))
+        frames = np.arange(0, len(samples), -(-len(samples) // _MOST_FRAMES))
+        count = sum(comm.allgather(len(nodes))) * width * len(frames)
+        nodes = nodes[generator.random(len(nodes)) * count < _MOST_FIELD_VALUES]
+
+        def gathered(array: np.ndarray) -> np.ndarray:
+            return np.concatenate(comm.allgather(array))
+
+        def rows(blocks: Sequence[np.ndarray]) -> np.ndarray:
+            return np.vstack(
+                [gathered(blocks[i].reshape(-1, width)[nodes]) for i in frames.tolist()]
+            )
+
+        measured, points = rows(self._arrays), None
+        if space.element.interpolation_ident and not space.ufl_element().is_mixed:
+            places = gathered(space.tabulate_dof_coordinates()[nodes, : space.mesh.geometry.dim])
+            points = np.tile(places, (len(frames), 1))
+        per_frame = len(measured) // len(frames)
+        times = None if self.times is None else np.repeat(self.times[frames], per_frame)
+        name = getattr(self.expression, "name", "f")  # DOLFINx's name for those without one
+        name = "field" if name == "f" else name
+        return Comparison(name, "", measured, rows(samples), points, times, None)
 
     def _check_given(self, graph: Graph) -> None:
         moving = [variable.storage for variable in (*graph.states, *graph.parameters)]

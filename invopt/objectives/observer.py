@@ -101,6 +101,12 @@ class Comparison:
     dropped: int = 0
     sensors: np.ndarray | None = None  # the name of each row's sensor
     time_unit: str | None = None
+    whitening: Any = None  # makes residual / sigma independent, if its correlation is stated
+
+    def standardised(self, changes: np.ndarray) -> np.ndarray:
+        """Changes of the values (rows) in units of independent noise, as far as that is stated."""
+        scaled = changes if self.sigma is None else (changes.T / self.sigma.ravel()).T
+        return scaled if self.whitening is None else self.whitening @ scaled
 
 
 @dataclass(frozen=True)
@@ -108,8 +114,11 @@ class Observer:
     """A term, bound to a model.
 
     Attributes:
-        compare: Is there for misfits against rows of data.
+        compare: Is there for misfits against rows of data. Its simulated values are linear in
+            the samples, so those of a tangent are their derivatives.
         checks: To run at the steps that count, if the term holds tables.
+        spread: The transpose of that linear map, from flat weights to those of the one block.
+        survey: Like `compare`, for misfits that are integrals. It serves to judge a fit.
     """
 
     operator: Operator
@@ -117,6 +126,8 @@ class Observer:
     loss: Loss
     compare: Callable[[Samples], Comparison] | None = None
     checks: Sequence[RangeCheck] = ()
+    spread: Callable[[np.ndarray], np.ndarray] | None = None
+    survey: Callable[[Samples], Comparison] | None = None
 
     @property
     def varies_in_time(self) -> bool:

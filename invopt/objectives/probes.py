@@ -1,7 +1,7 @@
 """A misfit for sensors that see a patch around their position, such as a laser's spot."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from invopt.algebra.graph import Graph
@@ -9,7 +9,7 @@ from invopt.data.measurements import Measurements
 from invopt.domain.entities import check_markers, integration_entities
 from invopt.domain.tabulation import Sites
 from invopt.errors import InputError
-from invopt.objectives.observer import FrameSampling, Observer
+from invopt.objectives.observer import Comparison, FrameSampling, Observer, Samples
 from invopt.objectives.rows import reading, take_up
 from invopt.objectives.terms import Term
 from invopt.parameters.checks import positive
@@ -80,10 +80,12 @@ class ProbeMisfit(Term):
             return frames[frame][seen.row], seen.col, seen.data
 
         components = int(np.prod(self.expression.ufl_shape))
+        loss = _WeightedSquares(data, pairs, components)
         return Observer(
             graph.at_points(self.expression, sites),
             FrameSampling(in_time[first_rows], sites.count * components),
-            _WeightedSquares(data, pairs, components),
+            loss,
+            survey=partial(loss.means, graph.comm),
         )
 
     def _weights(self, mesh: Mesh, centres: np.ndarray) -> tuple[Sites, sparse.csr_array]:
@@ -141,6 +143,21 @@ class _WeightedSquares:
 
     def curvature(self, index: int, block: np.ndarray, change: np.ndarray) -> np.ndarray:
         return self._spread(index, self._read(index, change), block.size)
+
+    def means(self, comm: MPI.Comm, samples: Samples) -> Comparison:
+        """What each probe reads: the mean of the expression under its weight."""
+        data = self._data
+        sums, weights = np.zeros((len(data), data.values[0].size)), np.zeros((len(data), 1))
+        for frame, block in enumerate(samples):
+            rows, _, factors = self._pairs(frame)
+            if len(rows):
+                np.add.at(sums, rows, factors[:, None] * self._read(frame, block))
+                np.add.at(weights, rows, factors[:, None])
+        means = (total(comm, sums) / total(comm, weights)).reshape(data.values.shape)
+        return Comparison(
+            *(data.name, data.unit, data.values, means, data.points, data.times, data.sigma),
+            sensors=data.names,
+        )
 
     def _rows(self, index: int, array: np.ndarray) -> np.ndarray:
         return array.reshape(len(array), -1)[self._pairs(index)[0]]

@@ -1,7 +1,8 @@
 """What a solve returns."""
 
+import html
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +12,16 @@ type Grade = Literal["good", "undecided", "doubtful", "poor"]
 GRADES: tuple[Grade, ...] = ("good", "undecided", "doubtful", "poor")
 _LONGEST_LISTED = 12
 _MOST_KNOTS_LISTED = 200
+
+
+class Summarised:
+    """A result that a notebook shows as its `str()`."""
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(str(self))}</pre>'
 
 
 @dataclass(frozen=True)
@@ -73,7 +84,7 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(Summarised):
     """Whether the model explains the data. `str()` gives it in words.
 
     Attributes:
@@ -107,7 +118,7 @@ class Verdict:
 
 
 @dataclass(kw_only=True)
-class Result:
+class Result(Summarised):
     """The outcome of a solve. `str(result)` is a summary.
 
     Attributes:
@@ -145,6 +156,10 @@ class Result:
     # After a search for the weight, the history does not begin at `start`.
     _start_objective: float | None = field(default=None, repr=False)
 
+    def __copy__(self) -> "Result":
+        """A copy keeps the meshes and problems that the pickle of a subclass leaves out."""
+        return replace(self)
+
     def __str__(self) -> str:
         outcome = "Converged" if self.converged else "Not converged"
         plural = "" if self.iterations == 1 else "s"
@@ -158,7 +173,7 @@ class Result:
             f"{verdict}"
             f"Objective: {self.objective:.8g}{first}\n"
             f"Work: {work or 'none'}",
-            _table(self._parameter_rows()),
+            text_table(self._parameter_rows()),
             *self._curve_tables(),
         ]
         if self.constraints:
@@ -166,9 +181,9 @@ class Result:
                 [name, f"{value:.8g}", f"{self.multipliers.get(name, np.nan):.6g}"]
                 for name, value in self.constraints.items()
             ]
-            blocks.append(_table([["Constraint", "Value", "Multiplier"], *rows]))
+            blocks.append(text_table([["Constraint", "Value", "Multiplier"], *rows]))
         if self.verdict and self.verdict.residuals:
-            blocks.append(_table(self.verdict.table()))
+            blocks.append(text_table(self.verdict.table()))
         if self.uncertainty is not None:
             blocks.append(str(self.uncertainty))
         return "\n\n".join(filter(None, blocks))
@@ -196,7 +211,7 @@ class Result:
             for label, *columns in () if name in self._field_ranges else self._components(name):
                 header = [axis.label, f"{label} [{unit}]" if unit else label]
                 rows = [[f"{axis.values[i]:.8g}", *_cells(*(c[i] for c in columns))] for i in shown]
-                yield _table([[*header, "Start", "Standard error"], *rows]) + rest
+                yield text_table([[*header, "Start", "Standard error"], *rows]) + rest
 
     def _components(self, name: str) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
         """For each component of a curve: its label, and its values, starts and errors by knot."""
@@ -216,7 +231,7 @@ def _cells(value: float, start: float, error: float) -> list[str]:
     return ["" if np.isnan(number) else format(number, style) for number, style in styled]
 
 
-def _table(rows: list[list[str]]) -> str:
+def text_table(rows: list[list[str]]) -> str:
     """Aligned text, without the columns that hold only their header."""
     columns = [list(map(_one_line, cells)) for cells in zip(*rows, strict=True) if any(cells[1:])]
     padded = ([cell.ljust(max(map(len, cells))) for cell in cells] for cells in columns)

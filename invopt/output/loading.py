@@ -43,6 +43,16 @@ class SavedResult(Result):
     record: dict[str, Any] = field(repr=False)
     _reader: FieldReader = field(repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds no meshes, so each field becomes its array."""
+        arrays = {
+            key: {n: v.x.array if isinstance(v, fem.Function) else v for n, v in values.items()}
+            for key in ("parameters", "standard_errors", "states")
+            for values in [getattr(self, key)]
+        }
+        reader = FieldReader(self._reader.folder, MPI.COMM_WORLD)
+        return vars(self) | arrays | {"mesh": None, "_reader": reader}
+
     def field(self, name: str, space: fem.FunctionSpace) -> fem.Function:
         """A fitted field or a state on a space of yours, whose mesh may be another. Collective."""
         entries = {**self.record["states"], **self.record["parameters"]}

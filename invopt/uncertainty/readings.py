@@ -1,23 +1,17 @@
-"""Measured and simulated values of every kind of misfit, in one form for the verdict on a fit."""
+"""Measured and simulated values of every kind of misfit, and their derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
-from invopt.algebra.spaces import Ghosts
 from invopt.derivatives.reduced import Reduced
 from invopt.derivatives.reduced_model import ReducedModel
+from invopt.errors import InputError
 from invopt.objectives.misfits import FieldMisfit
-from invopt.objectives.observer import Comparison, Observer, Samples
-from invopt.objectives.probes import ProbeMisfit
-from invopt.ranks import total
+from invopt.objectives.observer import Comparison
 
 import numpy as np
 from dolfinx.mesh import Mesh
-
-# Every rank gets these values of a FieldMisfit. So many fix an RMS to a fraction of a percent.
-_MOST_FIELD_VALUES = 100_000
-_MOST_FRAMES = 100
 
 
 @dataclass(frozen=True)
@@ -41,7 +35,7 @@ def readings_of(reduced: Reduced, weights: np.ndarray) -> list[Readings]:
 
     This takes no solve if the objective has been evaluated there.
     """
-    found = reduced.by_term([], _of_one_model)[0]
+    found = per_term(reduced, _of_one_model)
     return [
         replace(own, comparison=replace(own.comparison, name=prefix + own.comparison.name))
         for own, weight, prefix in zip(found, weights, experiment_prefixes(reduced), strict=True)
@@ -58,26 +52,29 @@ def experiment_prefixes(reduced: Reduced) -> list[str]:
     return prefixes
 
 
-def _of_one_model(model: ReducedModel, _: Sequence[np.ndarray]) -> np.ndarray:
-    found = np.full((1, len(model.terms)), None)
-    is_integral = [isinstance(term, FieldMisfit | ProbeMisfit) for term in model.terms]
-    if not any(is_integral) and not any(observer.compare for observer in model.observers):
-        return found
-    with model._present() as point:
-        samples = point.run.samples
-    for index, (term, observer) in enumerate(zip(model.terms, model.observers, strict=True)):
-        if isinstance(term, FieldMisfit):
-            found[0, index] = Readings(_at_nodes(term, observer, samples[index]))
-            continue
-        if isinstance(term, ProbeMisfit):
-            comparison = _under_probes(term, observer, samples[index], model)
-        elif observer.compare:
-            comparison = observer.compare(samples[index])
-        else:
-            continue
-        huber = getattr(term, "huber", None) or np.inf
-        found[0, index] = Readings(comparison, huber, _box(model.graph.mesh))
-    return found
+def per_term(reduced: Reduced, work: Callable[[ReducedModel], Sequence[Any]]) -> list[Any]:
+    """Join what each model says of each of its terms. Collective."""
+
+    def as_row(model: ReducedModel, _: object) -> np.ndarray:
+        return np.fromiter(work(model), dtype=object)[None]
+
+    return reduced.by_term([], as_row)[0].tolist()
+
+
+def _of_one_model(model: ReducedModel) -> list[Readings | None]:
+    if not any(observer.compare or observer.survey for observer in model.observers):
+        return [None] * len(model.terms)
+    box = _box(model.graph.mesh)
+    return [
+        Readings(
+            found,
+            getattr(term, "huber", None) or np.inf,
+            None if isinstance(term, FieldMisfit) else box,
+        )
+        if found
+        else None
+        for term, found in zip(model.terms, model.surveys(), strict=True)
+    ]
 
 
 def _box(mesh: Mesh) -> np.ndarray:
@@ -86,49 +83,31 @@ def _box(mesh: Mesh) -> np.ndarray:
     return np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
 
 
-def _at_nodes(term: FieldMisfit, observer: Observer, samples: Samples) -> Comparison:
-    """The nodes that the misfit's measure covers. Of very many, a fixed random choice."""
-    space, loss = term.space, observer.loss
-    comm, ghosts, width = space.mesh.comm, Ghosts(space), space.dofmap.index_map_bs
-    generator = np.random.default_rng(0)
-    # A node outside the measure has an empty row in the mass matrix, so no change gives it a slope.
-    change = 1 + generator.random(len(samples[0]))
-    slopes = abs(ghosts.collect(loss.curvature(0, samples[0], change)))[::width]
-    nodes = np.flatnonzero(slopes > 1e-12 * max(comm.allgather(slopes.max(initial=0.0))))
-    frames = np.arange(0, len(samples), -(-len(samples) // _MOST_FRAMES))
-    count = sum(comm.allgather(len(nodes))) * width * len(frames)
-    nodes = nodes[generator.random(len(nodes)) * count < _MOST_FIELD_VALUES]
-
-    def gathered(array: np.ndarray) -> np.ndarray:
-        return np.concatenate(comm.allgather(array))
-
-    def rows(blocks: Sequence[np.ndarray]) -> np.ndarray:
-        return np.vstack([gathered(blocks[i].reshape(-1, width)[nodes]) for i in frames.tolist()])
-
-    measured, points = rows(term._arrays), None
-    if space.element.interpolation_ident and not space.ufl_element().is_mixed:
-        places = gathered(space.tabulate_dof_coordinates()[nodes, : space.mesh.geometry.dim])
-        points = np.tile(places, (len(frames), 1))
-    per_frame = len(measured) // len(frames)
-    times = None if term.times is None else np.repeat(term.times[frames], per_frame)
-    name = getattr(term.expression, "name", "f")  # "f" is DOLFINx's name for those without one
-    name = "field" if name == "f" else name
-    return Comparison(name, "", measured, rows(samples), points, times, None)
+def jacobian(reduced: Reduced) -> np.ndarray:
+    """What `Problem.jacobian` returns, by the fewer of tangent and adjoint sweeps."""
+    if any(isinstance(term, FieldMisfit) for term in reduced.terms):
+        raise InputError(
+            "A FieldMisfit has no rows of measurements, so it has no Jacobian. Give the points "
+            "that you need to a PointMisfit."
+        )
+    design, found = reduced.design, per_term(reduced, ReducedModel.surveys)
+    sizes = {index: one.measured.size for index, one in enumerate(found) if one}
+    if not sizes:
+        raise InputError("The problem holds no misfit, so it has no readings to differentiate.")
+    count = sum(sizes.values())
+    if not design.size:
+        return np.zeros((count, 0))
+    if design.size <= count or not all(per_term(reduced, _can_pull)[index] for index in sizes):
+        units = [1.0 * (design.dense_positions == entry) for entry in range(design.size)]
+        return np.vstack([one for one in reduced.reading_slopes(units) if one is not None])
+    rows = []
+    for index, size in sizes.items():
+        for row in range(size):
+            weights: list[np.ndarray | None] = [None] * len(found)
+            weights[index] = 1.0 * (np.arange(size) == row)
+            rows.append(design.to_dense(reduced.reading_gradient(weights)))
+    return np.array(rows)
 
 
-def _under_probes(
-    term: ProbeMisfit, observer: Observer, samples: Samples, model: ReducedModel
-) -> Comparison:
-    """What each probe reads: the mean of the expression under its weight."""
-    data, squares = term.measurements, cast(Any, observer.loss)
-    sums, weights = np.zeros((len(data), data.values.size // len(data))), np.zeros((len(data), 1))
-    for frame, block in enumerate(samples):
-        rows, _, factors = squares._pairs(frame)
-        if len(rows):
-            np.add.at(sums, rows, factors[:, None] * squares._read(frame, block))
-            np.add.at(weights, rows, factors[:, None])
-    means = total(model.graph.comm, sums) / total(model.graph.comm, weights)
-    simulated, times = means.reshape(data.values.shape), data.times
-    return Comparison(
-        data.name, data.unit, data.values, simulated, data.points, times, data.sigma, 0, data.names
-    )
+def _can_pull(model: ReducedModel) -> list[bool]:
+    return [observer.spread is not None for observer in model.observers]

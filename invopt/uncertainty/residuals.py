@@ -19,7 +19,7 @@ class Measures:
     """What the verdict needs to know of one misfit. Arrays have a column for each component.
 
     Attributes:
-        scaled: The residuals, divided by sigma where there is one.
+        scaled: The residuals, divided by any sigma, and freed of any stated correlation.
         outlying: Marks the values that lie far outside the noise.
         counted: Marks those that count. Under a robust loss, the outliers do not.
         spread: The standard deviation of the data. If they are too few or all alike, their RMS.
@@ -34,8 +34,7 @@ class Measures:
             values.reshape(shape) for values in (comparison.measured, comparison.simulated)
         )
         self.residuals = self._simulated - measured
-        self._sigma = 1.0 if comparison.sigma is None else comparison.sigma.reshape(shape)
-        self.scaled = self.residuals / self._sigma
+        self.scaled = comparison.standardised(self.residuals.ravel()).reshape(shape)
         sizes = abs(self.scaled)
         noise = 1.0 if self.has_sigma else np.median(sizes) / _MEDIAN_OF_NORMAL
         self.outlying = sizes > _OUTLYING * noise

@@ -82,8 +82,7 @@ class Rows:
         return found if found > 0.3 and found**2 * products.size > 16 else 0.0
 
     def _over_sigma(self, values: np.ndarray) -> np.ndarray:
-        sigma = self.comparison.sigma
-        return np.ravel(values if sigma is None else values / sigma)
+        return self.comparison.standardised(values.ravel())
 
 
 class Terms:
