@@ -1,6 +1,6 @@
-"""Sets a function's nodal values from UFL expressions, as an operator."""
+"""Interpolates UFL expressions into a function's array, as an operator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,22 @@ from invopt.algebra.graph import Graph, as_expression
 from invopt.algebra.linear_map import GhostSum, MatrixMap, placement
 from invopt.algebra.operators import Combination, Identity, Operator
 from invopt.algebra.spaces import Ghosts, local_size
-from invopt.domain.tabulation import Sites, nodal_points, scalar_part
+from invopt.domain.tabulation import (
+    CONTRAVARIANT,
+    Sites,
+    dof_transformations,
+    is_nodal,
+    nodal_points,
+    scalar_part,
+    unmixed,
+)
 from invopt.errors import InputError
 
 import numpy as np
 import ufl
+from basix import MapType
 from dolfinx import fem
+from scipy import sparse
 from ufl import classes
 from ufl.core.expr import Expr
 
@@ -63,18 +73,30 @@ def nodal_operator(
             )
             free &= ~wanted
             continue
-        for component in np.ndindex(*value.ufl_shape):
-            scalar = value[component] if component else value
-            element, dofs_of = scalar_part(assignment.space, component)
-            dofs = dofs_of(slice(None))
-            if not isinstance(symbolic.lowered(scalar), classes.Zero):
-                parts.append(_component(graph, space, scalar, element, dofs, wanted))
+        for element, dofs, piece in _by_element(assignment.space, value):
+            if not isinstance(symbolic.lowered(piece), classes.Zero):
+                interpolate = _at_nodes if is_nodal(element) else _by_moments
+                parts.append(interpolate(graph, space, piece, element, dofs, wanted))
             wanted[dofs] = False  # the twin components of a symmetric tensor share their entries
         free[slice(None) if assignment.dofs is None else assignment.dofs] = False
     return Combination(parts or [(graph.at_points(0.0, None), MatrixMap(np.zeros((size, 1))))])
 
 
-def _component(
+def _by_element(space: fem.FunctionSpace, value: Expr) -> Iterator[tuple[Any, np.ndarray, Expr]]:
+    """Each element of a space, its array entries in every cell, and its piece of the value."""
+    components = list(np.ndindex(*value.ufl_shape))
+    while components:
+        part, within = unmixed(space, components[0])
+        element, dofs_of = scalar_part(part, within)
+        shape = part.value_shape if element.reference_value_shape else ()
+        piece = np.empty(shape, dtype=object)
+        for index in np.ndindex(*shape):
+            component = components.pop(0)
+            piece[index] = value[component] if component else value
+        yield element, dofs_of(slice(None)), as_expression(piece)
+
+
+def _at_nodes(
     graph: Graph,
     space: fem.FunctionSpace,
     scalar: Expr,
@@ -96,13 +118,75 @@ def _component(
     values = graph.at_points(scalar, Sites(mesh, cells, nodal_points(element)[nodes]))
     if smooth:
         return values, placement(targets, size)
-    around = Ghosts(space).summed(np.bincount(targets, minlength=size).astype(float))
-    return Combination([(values, placement(targets, size, 1 / around[targets]))]), GhostSum(space)
+    return _mean(space, values, placement(targets, size).matrix, targets)
+
+
+def _by_moments(
+    graph: Graph,
+    space: fem.FunctionSpace,
+    value: Expr,
+    element: Any,
+    dofs: np.ndarray,
+    wanted: np.ndarray,
+) -> tuple[Operator, Any]:
+    """For an element whose coefficients are weighted sums of values, such as fluxes through facets.
+
+    Neighbouring cells may sum over different points of a facet, so the mean is always taken.
+    """
+    mesh, definition = space.mesh, element.basix_element
+    if definition.interpolation_nderivs:
+        raise InputError(f"The element {element.family_name} cannot be given values. Use Lagrange.")
+    dofs = dofs[: mesh.topology.index_map(mesh.topology.dim).size_local]
+    cells = np.flatnonzero(wanted[dofs].any(axis=1))
+    dofs, moments = dofs[cells], definition.interpolation_matrix
+    count, width = len(definition.points), definition.value_size
+    groups = [
+        (chosen, np.linalg.solve(matrix.T, moments))
+        for chosen, matrix in dof_transformations(mesh, element, cells)
+    ]
+    entries = []
+    for chosen, matrix in groups or [(np.arange(len(cells)), moments)]:
+        rows, columns = np.nonzero(matrix)
+        place, entry = np.nonzero(wanted[dofs[chosen]][:, rows])
+        cell, row, column = chosen[place], rows[entry], columns[entry]
+        component, point = np.divmod(column, count)
+        entries.append((matrix[row, column], dofs[cell, row], count * cell + point, component))
+    weights, targets, points, components = map(np.concatenate, zip(*entries, strict=True))
+    # Only these points are read, so a boundary value need not make sense inside the mesh.
+    used, points = np.unique(points, return_inverse=True)
+    sites = Sites(mesh, cells[used // count], definition.points[used % count])
+    values = graph.at_points(_on_reference_cell(value, element.map_type, mesh.ufl_domain()), sites)
+    shape = (len(wanted), width * sites.count)
+    sums = sparse.csr_array((weights, (targets, width * points + components)), shape)
+    return _mean(space, values, sums, dofs.ravel())
+
+
+def _on_reference_cell(value: Expr, kind: MapType, domain: ufl.Mesh) -> Expr:
+    """The inverse of an element's Piola map. It is written in UFL, so it follows a Shape."""
+    if kind == MapType.identity:
+        return value
+    if kind == MapType.L2Piola:
+        return ufl.JacobianDeterminant(domain) * value
+    back = ufl.Jacobian(domain).T
+    if kind in CONTRAVARIANT:
+        back = ufl.JacobianDeterminant(domain) * ufl.JacobianInverse(domain)
+    return back * value if len(value.ufl_shape) == 1 else back * value * back.T
+
+
+def _mean(
+    space: fem.FunctionSpace, values: Operator, sums: sparse.sparray, targets: np.ndarray
+) -> tuple[Operator, GhostSum]:
+    """Divide sums over the owned cells by how often all ranks list each entry in `targets`."""
+    around = Ghosts(space).summed(np.bincount(targets, minlength=sums.shape[0]).astype(float))
+    means = sparse.diags_array(1 / np.maximum(around, 1)) @ sums
+    return Combination([(values, MatrixMap(means))]), GhostSum(space)
 
 
 def _is_continuous(scalar: Expr) -> bool:
-    return not any(
-        isinstance(node, classes.Grad)
-        or (isinstance(node, classes.Coefficient) and node.ufl_element() not in ufl.H1)
-        for node in symbolic.nodes(scalar)
-    )
+    def may_jump(node: Expr) -> bool:
+        if isinstance(node, classes.Coefficient):
+            return node.ufl_element() not in ufl.H1
+        is_of_cell = isinstance(node, classes.Grad | classes.GeometricQuantity)
+        return is_of_cell and not isinstance(node, classes.SpatialCoordinate)
+
+    return not any(map(may_jump, symbolic.nodes(scalar)))

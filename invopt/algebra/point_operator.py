@@ -11,10 +11,20 @@ from invopt.algebra.spaces import holds_numbers
 from invopt.domain.tabulation import Sites
 from invopt.errors import InputError
 
+import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.core.expr import Expr
+
+# The quantities of a cell that have a value at a point, with their names in `Sites`.
+_GEOMETRY = {
+    classes.Jacobian: "jacobian",
+    classes.JacobianInverse: "inverse_jacobian",
+    classes.JacobianDeterminant: "determinant",
+    classes.FacetNormal: "normal",
+}
 
 
 class PointOperator(Operator):
@@ -22,13 +32,13 @@ class PointOperator(Operator):
 
     Each atom of the expression is a linear map of one variable, so only the formula that joins
     the atoms is differentiated. Without sites, the expression must be the same everywhere.
-
     """
 
     def __init__(
         self, expression: Expr, sites: Sites | None, variable_of: Callable[[Expr], Variable]
     ) -> None:
-        self.formulas, self.atoms = formulas(expression)
+        plain, geometry = (expression, {}) if sites is None else _with_stand_ins(expression, sites)
+        self.formulas, self.atoms = formulas(plain)
         self.count = 1 if sites is None else sites.count
         self._given: dict[Expr, np.ndarray] = {}
         self._reads: dict[Expr, tuple[Variable, int | MatrixMap]] = {}
@@ -40,7 +50,10 @@ class PointOperator(Operator):
                 raise InputError(f"{expression} must not vary in space, but holds {atom.terminal}.")
             elif isinstance(atom.terminal, classes.SpatialCoordinate):
                 self._given[symbol] = _position(sites, atom)
+            elif atom.terminal in geometry:
+                self._given[symbol] = geometry[atom.terminal][:, *atom.component]
             else:
+                _check_order(sites, atom)
                 table = sites.table(atom.terminal.function_space, atom.component, atom.axes)
                 self._reads[symbol] = variable_of(atom.terminal), MatrixMap(table)
         self.inputs = list(dict.fromkeys(variable for variable, _ in self._reads.values()))
@@ -122,6 +135,27 @@ def _is_uniform(terminal: Expr) -> bool:
     if isinstance(terminal, fem.Function):
         return holds_numbers(terminal.function_space)
     return isinstance(terminal, classes.Constant)
+
+
+def _with_stand_ins(expression: Expr, sites: Sites) -> tuple[Expr, dict[Expr, Any]]:
+    """Replace the cells' geometry by coefficients, which formulas read, and give their values."""
+    stand_ins, values, domain = {}, {}, sites.mesh.ufl_domain()
+    for node in symbolic.nodes(expression):
+        if isinstance(node, classes.Grad) and node.ufl_operands[0] in stand_ins:
+            raise InputError(f"The gradient of {node.ufl_operands[0]} has no value at a point.")
+        if type(node) in _GEOMETRY and node.ufl_domains() == (domain,):
+            element = basix.ufl.element("DG", sites.mesh.basix_cell(), 0, shape=node.ufl_shape)
+            stand_ins[node] = ufl.Coefficient(ufl.FunctionSpace(domain, element))
+            values[stand_ins[node]] = getattr(sites, _GEOMETRY[type(node)])
+    return symbolic.substituted(expression, stand_ins) if stand_ins else expression, values
+
+
+def _check_order(sites: Sites, atom: Atom) -> None:
+    """An atom does not keep the order of its axes, which matters only on a curved shell."""
+    mesh = sites.mesh
+    is_flat = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+    if len(atom.axes) > 1 and not is_flat and mesh.topology.dim < mesh.geometry.dim:
+        raise InputError("Second derivatives at points of a shell need straight triangles.")
 
 
 def _position(sites: Sites, atom: Atom) -> np.ndarray:

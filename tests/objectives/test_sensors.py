@@ -106,18 +106,10 @@ def test_the_nearest_point_does_not_depend_on_units(size):
     assert_close(moved / size, [[1, 0.43], [0.47, 0]])
 
 
-def test_cells_and_elements_that_sensors_would_misread_are_refused(comm):
+def test_cells_that_sensors_would_misread_are_refused(comm):
     prisms = dolfinx.mesh.create_unit_cube(comm, 2, 2, 2, dolfinx.mesh.CellType.prism)
     with pytest.raises(invopt.InputError, match="prisms"):
         read(ufl.SpatialCoordinate(prisms), prisms, [[0.3, 0.4, 0.5]])
-    mesh = invopt.rectangle((1, 1), 2, cell="quadrilateral").mesh
-    variants = {
-        "lagrange_variant": basix.LagrangeVariant.legendre,
-        "dpc_variant": basix.DPCVariant.legendre,
-    }
-    element = basix.ufl.element("serendipity", "quadrilateral", 3, **variants)
-    with pytest.raises(invopt.InputError, match="Lagrange-like"):
-        read(fem.Function(fem.functionspace(mesh, element)), mesh, [[0.3, 0.4]])
 
 
 def test_weights_sigma_and_huber_follow_their_formulas():
