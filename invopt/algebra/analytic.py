@@ -11,6 +11,7 @@ from typing import Any
 from invopt.algebra import symbolic
 from invopt.algebra.compiler import compiled
 from invopt.algebra.form_operator import LinearForm, ScalarForm
+from invopt.algebra.moving_loads import MovingLoads
 from invopt.algebra.operators import Combination, Identity, Operator, Variable
 from invopt.algebra.point_operator import PointOperator
 from invopt.algebra.spaces import local_size
@@ -87,6 +88,9 @@ class Continuation:
                     _refuse_real_functions(formula.expression, varied)
                 # What is not varied stays real, for the functions that take nothing else.
                 return lambda arrays: operator.value_at(lambda v: arrays.get(v, v.array))
+            case MovingLoads():
+                parts = (operator.strengths, operator.positions)
+                return lambda arrays: operator.value_for(*(self(part, arrays) for part in parts))
             case LinearForm() | ScalarForm():
                 return FormCopy(operator, active, np.complex128)
         raise InputError(f"A complex step cannot pass through a {type(operator).__name__}.")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from invopt.domain.numbering import cell_numbers
-from invopt.domain.tabulation import Sites
+from invopt.domain.tabulation import Sites, facet_planes
 from invopt.errors import InputError
 
 import basix
@@ -32,22 +32,78 @@ def locate(mesh: Mesh, points: np.ndarray, *, nearest: bool = False) -> Located:
     A point that several cells share goes to the one that comes first in the mesh's input. With
     `nearest`, a point outside the mesh moves to the nearest point of it.
     """
-    comm = mesh.comm
-    if mesh.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid):
-        raise InputError("Points cannot be located in prisms or pyramids. Use tetrahedra.")
-    points = _in_three_dimensions(mesh, points)
-    size = _extent(mesh)
-    indices, sites, distances = _candidates(mesh, points, size, nearest)
-    distances[distances < _ROUND_OFF * size] = 0.0
-    chosen = np.arange(len(indices))
-    original = cell_numbers(mesh).astype(float)
-    for key in (distances, original[sites.cells], np.full(len(indices), float(comm.rank))):
-        best = np.full(len(points), np.inf)
-        np.minimum.at(best, indices[chosen], key[chosen])
-        comm.Allreduce(MPI.IN_PLACE, best, op=MPI.MIN)
-        chosen = chosen[key[chosen] == best[indices[chosen]]]
-    owned, first = np.unique(indices[chosen], return_index=True)
-    return Located(sites[chosen[first]], owned, np.isfinite(best))
+    return Locator(mesh)(points, nearest=nearest)
+
+
+class Locator:
+    """Does what `locate` does, many times over on a mesh that stays where it is. Collective."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        if mesh.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid):
+            raise InputError("Points cannot be located in prisms or pyramids. Use tetrahedra.")
+        self.mesh, self._size, self._numbers = mesh, _extent(mesh), cell_numbers(mesh)
+        dimension = mesh.topology.dim
+        self._count = mesh.topology.index_map(dimension).size_local
+        owned = np.arange(self._count, dtype=np.int32)
+        is_curved = mesh.geometry.cmaps[0].degree > 1
+        bulges = _BULGE * mesh.h(dimension, owned) if is_curved else np.zeros(1)
+        padding = _TOLERANCE * self._size + bulges
+        self._tree = geometry.bb_tree(
+            mesh, dimension, padding=padding.max(initial=0.0), entities=owned
+        )
+        self._boxes = None
+        if is_curved:
+            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][owned]]
+            self._boxes = nodes.min(axis=1) - padding[:, None], nodes.max(axis=1) + padding[:, None]
+
+    def __call__(self, points: np.ndarray, *, nearest: bool = False) -> Located:
+        comm, points = self.mesh.comm, _in_three_dimensions(self.mesh, points)
+        indices, sites, distances = self._candidates(points, nearest)
+        distances[distances < _ROUND_OFF * self._size] = 0.0
+        chosen, original = np.arange(len(indices)), self._numbers[sites.cells].astype(float)
+        for key in (distances, original, np.full(len(indices), float(comm.rank))):
+            best = np.full(len(points), np.inf)
+            np.minimum.at(best, indices[chosen], key[chosen])
+            comm.Allreduce(MPI.IN_PLACE, best, op=MPI.MIN)
+            chosen = chosen[key[chosen] == best[indices[chosen]]]
+        owned, first = np.unique(indices[chosen], return_index=True)
+        return Located(sites[chosen[first]], owned, np.isfinite(best))
+
+    def _candidates(
+        self, points: np.ndarray, nearest: bool
+    ) -> tuple[np.ndarray, Sites, np.ndarray]:
+        """Pairs of a point and an owned cell that may take it, with the distance between them."""
+        mesh, (indices, cells) = self.mesh, self._in_boxes(points)
+        sites, distances = _project(mesh, cells, points[indices])
+        close = distances <= _TOLERANCE * self._size
+        indices, sites, distances = indices[close], sites[close], distances[close]
+        if not nearest:
+            return indices, sites, distances
+
+        found = np.zeros(len(points), dtype=bool)
+        found[indices] = True
+        mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.LOR)
+        lost = np.flatnonzero(~found & (self._count > 0))
+        closest, gaps = _nearest_cells(mesh, self._count, points[lost], self._size)
+        moved, _ = _project(mesh, closest, points[lost] - gaps)
+        reference = np.vstack([sites.reference, moved.reference])
+        return (
+            np.concatenate([indices, lost]),
+            Sites(mesh, np.append(sites.cells, closest), reference),
+            np.concatenate([distances, np.linalg.norm(gaps, axis=1)]),
+        )
+
+    def _in_boxes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a point and an owned cell whose bounding box holds it."""
+        hits = geometry.compute_collisions_points(self._tree, points)
+        indices = np.repeat(np.arange(len(points)), np.diff(hits.offsets))
+        cells = np.array(hits.array)
+        if self._boxes is None:
+            return indices, cells
+        # The tree pads every box as it does the largest, which is far too much on a graded mesh.
+        low, high = self._boxes
+        inside = ((low[cells] <= points[indices]) & (points[indices] <= high[cells])).all(axis=1)
+        return indices[inside], cells[inside]
 
 
 def _in_three_dimensions(mesh: Mesh, points: np.ndarray) -> np.ndarray:
@@ -66,50 +122,6 @@ def _extent(mesh: Mesh) -> float:
     corners = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
     mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
     return float(np.linalg.norm(corners.sum(axis=0)))
-
-
-def _candidates(
-    mesh: Mesh, points: np.ndarray, size: float, nearest: bool
-) -> tuple[np.ndarray, Sites, np.ndarray]:
-    """Pairs of a point and an owned cell that may take it, with the distance between them."""
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    indices, cells = _in_boxes(mesh, count, points, _TOLERANCE * size)
-    sites, distances = _project(mesh, cells, points[indices])
-    close = distances <= _TOLERANCE * size
-    indices, sites, distances = indices[close], sites[close], distances[close]
-    if not nearest:
-        return indices, sites, distances
-
-    found = np.zeros(len(points), dtype=bool)
-    found[indices] = True
-    mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.LOR)
-    lost = np.flatnonzero(~found & (count > 0))
-    closest, gaps = _nearest_cells(mesh, count, points[lost], size)
-    moved, _ = _project(mesh, closest, points[lost] - gaps)
-    return (
-        np.concatenate([indices, lost]),
-        Sites(mesh, np.append(sites.cells, closest), np.vstack([sites.reference, moved.reference])),
-        np.concatenate([distances, np.linalg.norm(gaps, axis=1)]),
-    )
-
-
-def _in_boxes(
-    mesh: Mesh, count: int, points: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a point and one of the first `count` cells whose bounding box holds it."""
-    dimension, owned = mesh.topology.dim, np.arange(count, dtype=np.int32)
-    is_curved = mesh.geometry.cmaps[0].degree > 1
-    padding = tolerance + (_BULGE * mesh.h(dimension, owned) if is_curved else np.zeros(1))
-    tree = geometry.bb_tree(mesh, dimension, padding=padding.max(initial=0.0), entities=owned)
-    hits = geometry.compute_collisions_points(tree, points)
-    indices, cells = np.repeat(np.arange(len(points)), np.diff(hits.offsets)), np.array(hits.array)
-    if not is_curved:
-        return indices, cells
-    # The tree pads every box as it does the largest, which is far too much on a graded mesh.
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]]
-    low, high = nodes.min(axis=1) - padding[:, None], nodes.max(axis=1) + padding[:, None]
-    inside = ((low[cells] <= points[indices]) & (points[indices] <= high[cells])).all(axis=1)
-    return indices[inside], cells[inside]
 
 
 def _nearest_cells(
@@ -170,9 +182,10 @@ def _onto_facets(mesh: Mesh, cells: np.ndarray, reference: np.ndarray) -> np.nda
 
     Clipping alone would slide them far along a facet of a thin cell.
     """
-    normals = basix.cell.facet_outward_normals(mesh.basix_cell())
-    levels = (normals @ basix.geometry(mesh.basix_cell()).T).max(axis=1)
+    normals, levels = facet_planes(mesh.basix_cell())
     outside = np.flatnonzero((reference @ normals.T - levels).max(axis=1) > 1e-10)
+    if not outside.size:
+        return reference
     moved = reference[outside]
     inverse = Sites(mesh, cells[outside], moved).inverse_jacobian
     for _ in levels:

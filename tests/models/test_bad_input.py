@@ -87,10 +87,7 @@ MISTAKES = {
     "must not change with the state": lambda p: problem(p, None, invopt.FieldMisfit(p.k, p.u)),
     "several meshes": lambda p: problem(p, None, Plate().u * p.dx),
     "'k' was used as a plain number": lambda p: math.exp(p.k),
-    "Lagrange-like elements": lambda p: invopt.simulate(
-        p.model(), fem.Function(fem.functionspace(p.mesh, ("N1curl", 2)))[0], [(0.5, 0.5)]
-    ),
-    "rows of coordinates": lambda p: invopt.PointLoads(p.V, [[2 * p.k, 0]], 1),
+    "need rows of 2 coordinate": lambda p: invopt.PointLoads(p.V, [[2 * p.k, 0, 0]], 1),
     r"Write u\[0\]": lambda p: problem(p, None, vector(p).sub(0) * p.dx),
     "shares the values": lambda p: problem(p, None, fem.Function(p.V, x=p.u.x) * p.dx),
     "no slope": lambda p: invopt.smoothness(p.k),

@@ -52,8 +52,6 @@ class Imaginary(invopt.LinearMap):
 
 MISTAKES = {
     "plain numbers, and cannot follow": [
-        lambda p: invopt.PointLoads(p.V, [[0.2 * clock(p), 0.5]], 1),
-        lambda p: invopt.PointLoads(p.V, np.array([clock(p), 0.5], dtype=object), 1),
         lambda p: invopt.Measurements([[0.5, clock(p)]], [1.0]),
         lambda p: invopt.Measurements([[0.5, 0.5]], [1.0], sigma=clock(p)),
         lambda p: invopt.simulate(p.model(), p.u, [[p.k, 0.5]]),
