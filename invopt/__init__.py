@@ -34,6 +34,7 @@ from invopt.parameters import (
     by_region,
     interpolated,
     piecewise_linear,
+    step_length,
 )
 from invopt.parameters.shape import Shape, bumps, lattice
 from invopt.problem import Problem
@@ -100,6 +101,7 @@ __all__ = [
     "save_result",
     "simulate",
     "smoothness",
+    "step_length",
     "tikhonov",
     "total_variation",
 ]

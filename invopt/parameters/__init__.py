@@ -5,6 +5,7 @@ from invopt.parameters.in_space import by_nearest_point, by_region, interpolated
 from invopt.parameters.mapped import MappedField
 from invopt.parameters.parameter import Parameter
 from invopt.parameters.piecewise import piecewise_linear
+from invopt.parameters.step_length import step_length
 
 __all__ = [
     "LinearMap",
@@ -14,4 +15,5 @@ __all__ = [
     "by_region",
     "interpolated",
     "piecewise_linear",
+    "step_length",
 ]

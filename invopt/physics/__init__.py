@@ -1,5 +1,6 @@
 """Ready-made residuals and materials."""
 
+from invopt.physics.hyperelasticity import mooney_rivlin, neo_hooke
 from invopt.physics.plasticity import (
     MaterialPoint,
     PlasticMaterial,
@@ -7,6 +8,8 @@ from invopt.physics.plasticity import (
     armstrong_frederick,
     hill,
     isotropic_elasticity,
+    perzyna,
+    prony,
     swift,
     voce,
     von_mises,
@@ -24,7 +27,11 @@ __all__ = [
     "frequency_response",
     "hill",
     "isotropic_elasticity",
+    "mooney_rivlin",
+    "neo_hooke",
+    "perzyna",
     "point",
+    "prony",
     "swift",
     "voce",
     "von_mises",

@@ -1,4 +1,4 @@
-"""Small-strain plasticity: materials made of replaceable parts, at a point or on a mesh."""
+"""Small-strain plasticity and viscoelasticity, at a point or on a mesh."""
 
 from invopt.physics.plasticity.material import PlasticMaterial
 from invopt.physics.plasticity.material_point import MaterialPoint
@@ -6,11 +6,13 @@ from invopt.physics.plasticity.parts import (
     armstrong_frederick,
     hill,
     isotropic_elasticity,
+    perzyna,
     swift,
     voce,
     von_mises,
 )
 from invopt.physics.plasticity.solid import PlasticSolid
+from invopt.physics.plasticity.viscoelasticity import prony
 
 __all__ = [
     "MaterialPoint",
@@ -19,6 +21,8 @@ __all__ = [
     "armstrong_frederick",
     "hill",
     "isotropic_elasticity",
+    "perzyna",
+    "prony",
     "swift",
     "voce",
     "von_mises",

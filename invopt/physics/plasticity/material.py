@@ -15,7 +15,7 @@ from ufl.classes import Zero
 type Component = tuple[int, int]
 type Components = dict[Component, Any]
 
-_ALL = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
+ALL = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
 # A step is elastic up to this excess over the flow stress, so round-off cannot make a held
 # strain plastic.
 _ON_SURFACE = 1e-12
@@ -23,7 +23,7 @@ _ON_SURFACE = 1e-12
 
 @dataclass(frozen=True)
 class PlasticMaterial:
-    """Small-strain, rate-independent plasticity with associative flow.
+    """Small-strain plasticity with associative flow.
 
     Args:
         elasticity: Gives the stress for an elastic strain, in which it is linear.
@@ -32,6 +32,8 @@ class PlasticMaterial:
         hardening: Gives the flow stress for an accumulated plastic strain.
         backstresses: Each gives a back stress from its last value, the direction
             (stress - back stresses) / equivalent stress, and the step's plastic increment.
+        flow_rate: Gives the rate of the accumulated plastic strain for a positive overstress,
+            equivalent stress / flow stress - 1. Without it the material is rate-independent.
     """
 
     elasticity: Law
@@ -39,11 +41,13 @@ class PlasticMaterial:
     hardening: Law
     _: KW_ONLY
     backstresses: Sequence[BackStress] = ()
+    flow_rate: Law | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.backstresses, Sequence):
             raise InputError("`backstresses` takes a list, such as [armstrong_frederick(C, g)].")
-        for part in (self.elasticity, self.yield_function, self.hardening, *self.backstresses):
+        further = [*self.backstresses, *([] if self.flow_rate is None else [self.flow_rate])]
+        for part in (self.elasticity, self.yield_function, self.hardening, *further):
             if not callable(part) or hasattr(part, "ufl_shape"):
                 raise InputError(
                     "The parts of a material are functions, such as isotropic_elasticity(E, nu), "
@@ -60,44 +64,45 @@ class Flow:
     """
 
     def __init__(self, material: PlasticMaterial, dimension: int) -> None:
-        if not isinstance(material, PlasticMaterial):
-            raise InputError(f"The material must be a PlasticMaterial, not {material!r}.")
-        self.material = material
-        self._loaded = [c for c in _ALL if max(c) < dimension]
+        self.material, self.is_rate_dependent = material, material.flow_rate is not None
+        self._loaded = [c for c in ALL if max(c) < dimension]
         self._stiffness, self._free_strains = _condensed(material.elasticity, self._loaded)
         self.modulus = self._stiffness[0, 0][0, 0]
         self._symbols = _symbols()
-        equivalent = _checked("yield function", material.yield_function(_tensor(self._symbols)), ())
+        equivalent = _checked("yield function", material.yield_function(tensor(self._symbols)), ())
         self._normal = {
             (i, j): expand_derivatives(ufl.diff(equivalent, symbol)) / (1 if i == j else 2)
             for (i, j), symbol in self._symbols.items()
         }
         normal = self._normal_at({c: self._symbols[c] for c in self._loaded})
-        self._flowing = [c for c in _ALL if not isinstance(normal[c], Zero)]
+        self._flowing = [c for c in ALL if not isinstance(normal[c], Zero)]
         if not self._flowing:
             raise InputError("The yield function does not depend on the stress.")
         self.size = 1 + len(self._flowing) + len(material.backstresses) * len(self._loaded)
 
+    def accumulated(self, state: Any) -> Any:
+        return state[0]
+
     def plastic_strain(self, state: Any) -> Any:
-        return _tensor(self._plastic(state))
+        return tensor(self._plastic(state))
 
     def stress(self, strain: Any, state: Any) -> Any:
-        return _tensor(self._stress(strain, state))
+        return tensor(self._stress(strain, state))
 
     def strain(self, strain: Any, state: Any) -> Any:
         """The whole strain, with its components along the stress-free axes."""
         elastic, plastic = self._elastic(strain, state), self._plastic(state)
         free = {c: _dot(row, elastic) + plastic[c] for c, row in self._free_strains.items()}
-        return _tensor(free | {c: strain[c] for c in self._loaded})
+        return tensor(free | {c: strain[c] for c in self._loaded})
 
-    def residuals(self, strain: Any, state: Any, old: Any, *, rescaled: bool) -> list[Any]:
-        """One dimensionless equation for each internal variable.
+    def residuals(self, strain: Any, state: Any, old: Any, dt: Any, *, rescaled: bool) -> list[Any]:
+        """One dimensionless equation for each internal variable, for a step of length `dt`.
 
         The trial stress picks the branch, so Newton's method cannot cycle between the two.
         """
         material = self.material
         predicted = self._relative(strain, old)
-        trial = material.yield_function(_tensor(predicted))
+        trial = material.yield_function(tensor(predicted))
         strength = _checked("hardening", material.hardening(old[0]), ())
         # A part that gives NaN must fail the step rather than pass for elastic. Only at zero stress
         # may it, since a yield function of the Lode angle is 0 / 0 there.
@@ -109,26 +114,49 @@ class Flow:
         change = state[0] - old[0]
         increment = ufl.conditional(ufl.lt(change, 0), 0, change)
         relative = self._relative(strain, state)
-        equivalent, normal = material.yield_function(_tensor(relative)), self._normal_at(relative)
+        equivalent, normal = material.yield_function(tensor(relative)), self._normal_at(relative)
         hardened = material.hardening(old[0] + increment)
-        plastic = [change - increment - (equivalent - hardened) / self.modulus]
+        excess = (equivalent - hardened) / self.modulus
+        if self.is_rate_dependent:
+            excess = self._lag(equivalent / hardened - 1, increment, dt, strength / self.modulus)
+        plastic = [change - increment - excess]
 
         # Rescaling moves no root. It makes the flow linear in the stress and keeps the flow rule
         # from swamping the line search, as steps of 10,000 yield strains need if the flow can turn.
         # Where the strain is unknown too, the plain equations converge better.
-        size, weight = (hardened, strength / trial) if rescaled else (equivalent, 1)
-        flow = increment * equivalent / size if rescaled else increment
+        weight, size, flow = strength / trial if rescaled else 1, equivalent, increment
+        if rescaled and not self.is_rate_dependent:
+            size, flow = hardened, increment * equivalent / hardened
         now, before = self._plastic(state), self._plastic(old)
         plastic += [weight * (now[c] - before[c] - flow * normal[c]) for c in self._flowing]
-        direction = _tensor({c: value / size for c, value in relative.items()})
+        direction = tensor({c: value / size for c, value in relative.items()})
         backs = zip(material.backstresses, self._backs(state), self._backs(old), strict=True)
         for law, now, before in backs:
-            updated = _checked("back stress", law(_tensor(before), direction, increment), (3, 3))
+            updated = _checked("back stress", law(tensor(before), direction, increment), (3, 3))
             plastic += [(now[c] - updated[c]) / self.modulus for c in self._loaded]
         return [ufl.conditional(is_elastic, state[i] - old[i], r) for i, r in enumerate(plastic)]
 
+    def _lag(self, overstress: Any, increment: Any, dt: Any, yield_strain: Any) -> Any:
+        """Zero where the increment is dt times the flow rate, and positive where it falls short.
+
+        Both sides pass through the same rising function, which moves no root. It is linear for
+        increments below the yield strain and undoes a power law above. So the equation is nearly
+        linear both for slow creep and for quick flow, where it tends to the rate-independent one.
+        """
+        law = self.material.flow_rate
+        assert law is not None
+
+        def flattened(strain: Any) -> Any:
+            return (1 + strain / yield_strain) ** (1 / getattr(law, "exponent", 1))
+
+        # An iterate may fall inside the yield surface, and must be led back from there.
+        rate = _checked("flow rate", law(abs(overstress)), ())
+        driven = ufl.conditional(ufl.lt(overstress, 0), -1, 1) * (flattened(dt * rate) - 1)
+        slope = flattened(dt * law(ufl.as_ufl(1.0)))
+        return yield_strain * (driven + 1 - flattened(increment)) / slope
+
     def _plastic(self, state: Any) -> Components:
-        return dict.fromkeys(_ALL, 0) | {c: state[1 + i] for i, c in enumerate(self._flowing)}
+        return dict.fromkeys(ALL, 0) | {c: state[1 + i] for i, c in enumerate(self._flowing)}
 
     def _backs(self, state: Any) -> list[Components]:
         starts = range(1 + len(self._flowing), self.size, len(self._loaded))
@@ -159,30 +187,30 @@ def _condensed(
 ) -> tuple[dict[Component, Components], dict[Component, Components]]:
     """The loaded stresses and the other elastic strains, as rows that act on the loaded strains."""
     symbols = _symbols()
-    stress = _checked("elasticity", elasticity(_tensor(symbols)), (3, 3))
-    rows = {i: {j: expand_derivatives(ufl.diff(stress[i], symbols[j])) for j in _ALL} for i in _ALL}
+    stress = _checked("elasticity", elasticity(tensor(symbols)), (3, 3))
+    rows = {i: {j: expand_derivatives(ufl.diff(stress[i], symbols[j])) for j in ALL} for i in ALL}
     held = {f for row in rows.values() for v in row.values() for f in extract_coefficients(v)}
     if held & set(symbols.values()) or not isinstance(elasticity(ufl.zero(3, 3)), Zero):
         raise InputError("The elasticity must be linear in the strain, with no stress at none.")
-    for free in (c for c in _ALL if c not in loaded):
+    for free in (c for c in ALL if c not in loaded):
         pivot = rows[free].pop(free)
         if isinstance(pivot, Zero):
             raise InputError(f"The elasticity has no stiffness for the strain component {free}.")
         rows[free] = {j: -value / pivot for j, value in rows[free].items()}
-        for row in (rows[i] for i in _ALL if i != free):
+        for row in (rows[i] for i in ALL if i != free):
             factor = row.pop(free)
             row.update({j: row[j] + factor * value for j, value in rows[free].items()})
-    return {c: rows[c] for c in loaded}, {c: rows[c] for c in _ALL if c not in loaded}
+    return {c: rows[c] for c in loaded}, {c: rows[c] for c in ALL if c not in loaded}
 
 
 def _symbols() -> Components:
     """Stand-ins for the components of a symmetric tensor, to differentiate by."""
     line = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
     space = ufl.FunctionSpace(line, basix.ufl.element("DG", "interval", 0))
-    return {c: ufl.Coefficient(space) for c in _ALL}
+    return {c: ufl.Coefficient(space) for c in ALL}
 
 
-def _tensor(components: Components) -> Any:
+def tensor(components: Components) -> Any:
     return ufl.as_matrix(
         [[components.get((min(i, j), max(i, j)), 0) for j in range(3)] for i in range(3)]
     )

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from invopt import InputError, LoadSteps, Measurements, PointMisfit, piecewise_linear, simulate
-from invopt.physics.plasticity.material import Flow, PlasticMaterial
+from invopt.physics.plasticity.material import PlasticMaterial
+from invopt.physics.plasticity.viscoelasticity import Prony, equations_of
 from invopt.reals import real_array
 
 import numpy as np
@@ -15,12 +16,15 @@ from numpy.typing import ArrayLike
 
 
 class MaterialPoint(LoadSteps):
-    """A material that starts unstrained and takes one backward Euler step to each row of strain.
+    """A material that starts unstrained and takes one step to each row of strain.
 
     Args:
         mesh: The mesh of `invopt.physics.point()`.
+        material: A `PlasticMaterial` or a `prony` series.
         strains: Shape (n,) for uniaxial stress, (n, 2, 2) for plane stress or (n, 3, 3).
         restarts: The rows at which another test begins, with an unstrained material.
+        times: For a material that depends on the rate, the time of each row since its test began.
+            A row at the time of the one before, or a first row at zero, is a sudden strain.
 
     Attributes:
         stress: A 3 x 3 UFL tensor, as are `strain` (with its stress-free components) and
@@ -32,10 +36,11 @@ class MaterialPoint(LoadSteps):
     def __init__(
         self,
         mesh: Mesh,
-        material: PlasticMaterial,
+        material: PlasticMaterial | Prony,
         strains: ArrayLike,
         *,
         restarts: Sequence[int] = (),
+        times: ArrayLike | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh) or mesh.comm.size > 1 or len(mesh.geometry.dofmaps[0]) > 1:
             raise InputError("A material point needs the one-cell mesh of invopt.physics.point().")
@@ -45,24 +50,29 @@ class MaterialPoint(LoadSteps):
         if np.ndim(restarts) != 1 or not np.isin(restarts, rows).all():
             raise InputError(f"`restarts` lists rows from 0 to {count - 1}, but is {restarts}.")
         # Each test begins with a step of its own that clears the state.
-        self.row_times = rows + np.cumsum(np.isin(rows, [0, *restarts]))
-        times = np.arange(self.row_times[-1] + 1)
-        table = np.zeros((len(times), dimension**2 + 1))
-        table[self.row_times] = np.column_stack([tensors.reshape(count, -1), np.ones(count)])
+        is_first, flow = np.isin(rows, [0, *restarts]), equations_of(material, dimension)
+        self.row_times = rows + np.cumsum(is_first)
+        if times is None and flow.is_rate_dependent:
+            raise InputError("This material depends on the rate, so give the `times` of the rows.")
+        lengths = np.zeros(count) if times is None else _step_lengths(times, is_first)
+        steps, t = np.arange(self.row_times[-1] + 1), fem.Constant(mesh, 0.0)
+        table = np.zeros((len(steps), dimension**2 + 2))
+        table[self.row_times] = np.c_[tensors.reshape(count, -1), np.ones(count), lengths]
 
-        flow, t = Flow(material, dimension), fem.Constant(mesh, 0.0)
-        *entries, is_row = piecewise_linear(t, times, table)
+        *entries, is_row, dt = piecewise_linear(t, steps, table)
         strain = dict(zip(np.ndindex(dimension, dimension), entries, strict=True))
         space = fem.functionspace(mesh, ("DG", 0, (flow.size,)))
         state, old = fem.Function(space, name="internal variables"), fem.Function(space)
         tests = ufl.TestFunction(space)
+        equations = flow.residuals(strain, state, old, dt, rescaled=dimension > 1)
         residual = sum(
             ufl.conditional(ufl.gt(is_row, 0.5), equation, state[i]) * tests[i]
-            for i, equation in enumerate(flow.residuals(strain, state, old, rescaled=dimension > 1))
+            for i, equation in enumerate(equations)
         )
-        super().__init__(residual * ufl.dx(mesh, degree=0), state, old, times=times, t=t)
+        super().__init__(residual * ufl.dx(mesh, degree=0), state, old, times=steps, t=t)
         self.stress, self.strain = flow.stress(strain, state), flow.strain(strain, state)
-        self.plastic_strain, self.accumulated_plastic_strain = flow.plastic_strain(state), state[0]
+        self.plastic_strain = flow.plastic_strain(state)
+        self.accumulated_plastic_strain = flow.accumulated(state)
         self._centre = mesh.geometry.x.mean(axis=0, keepdims=True)[:, : mesh.geometry.dim]
 
     def response(self, expression: Any) -> np.ndarray:
@@ -86,6 +96,22 @@ class MaterialPoint(LoadSteps):
 def _flat_rows(rows: Any) -> Any:
     """Measurements take a tensor as a row of its components."""
     return np.reshape(rows, (len(rows), -1)) if np.ndim(rows) > 2 else rows
+
+
+def _step_lengths(times: ArrayLike, is_first: np.ndarray) -> np.ndarray:
+    clock = real_array(times, "The times")
+    if clock.shape != is_first.shape:
+        raise InputError(
+            f"There are {len(is_first)} rows of strain, but times of shape {clock.shape}."
+        )
+    lengths = np.where(is_first, clock, clock - np.roll(clock, 1))
+    if not (is_valid := np.isfinite(lengths) & (lengths >= 0)).all():
+        row = np.argmin(is_valid)
+        raise InputError(
+            f"The times start from zero in each test and never fall, but row {row} has "
+            f"{clock[row]:g}. If another test begins there, list that row in `restarts`."
+        )
+    return lengths
 
 
 def _tensors(strains: ArrayLike) -> np.ndarray:

@@ -4,6 +4,7 @@ Their constants may be numbers, parameters or expressions. Tensors are 3 x 3.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -68,6 +69,29 @@ def voce(Y: Any, S: Any = 0, D: Any = 0, *, K: Any = 0) -> Law:
 def swift(A: Any, e0: Any, n: Any) -> Law:
     """The flow stress A (e0 + a)^n at the accumulated plastic strain a. e0 must be positive."""
     return lambda a: A * ufl.exp(n * ufl.ln(e0 + a))
+
+
+def perzyna(fluidity: Any, n: Any = 1) -> Law:
+    """The plastic strain rate fluidity f^n at the overstress f = equivalent / flow stress - 1.
+
+    Args:
+        fluidity: The rate at which the stress is twice the flow stress, per unit of time.
+        n: The exponent. A larger one makes the stress less sensitive to the rate.
+    """
+    if any(isinstance(constant, Real) and not float(constant) > 0 for constant in (fluidity, n)):
+        raise InputError(f"Perzyna's constants must be positive, but are {fluidity} and {n}.")
+    return _PowerLaw(fluidity, n)
+
+
+@dataclass(frozen=True)
+class _PowerLaw:
+    """A step takes the root of this `exponent`, so that Newton's method meets no steep power."""
+
+    factor: Any
+    exponent: Any
+
+    def __call__(self, base: Any) -> Any:
+        return self.factor * base**self.exponent
 
 
 def armstrong_frederick(C: Any, g: Any) -> BackStress:

@@ -1,9 +1,10 @@
-"""A plastic material at the quadrature points of a mesh."""
+"""A plastic or viscoelastic material at the quadrature points of a mesh."""
 
 from typing import Literal
 
-from invopt import InputError
-from invopt.physics.plasticity.material import Flow, PlasticMaterial
+from invopt import InputError, step_length
+from invopt.physics.plasticity.material import PlasticMaterial
+from invopt.physics.plasticity.viscoelasticity import Prony, equations_of
 
 import basix.ufl
 import numpy as np
@@ -19,6 +20,9 @@ class PlasticSolid:
     point, and they are solved for together.
 
     Args:
+        mesh: A mesh whose cells fill its space.
+        material: A `PlasticMaterial` or a `prony` series. If it depends on the rate, it takes the
+            length of each step from the model, which then needs its `t=`.
         plane: For a mesh in 2-D, "stress" or "strain". Forces are then per unit of thickness.
             A mesh in 1-D is a bar in uniaxial stress, with a scalar displacement and forces per
             unit of area.
@@ -36,14 +40,14 @@ class PlasticSolid:
     def __init__(
         self,
         mesh: Mesh,
-        material: PlasticMaterial,
+        material: PlasticMaterial | Prony,
         *,
         plane: Literal["stress", "strain"] | None = None,
         degree: int = 2,
     ) -> None:
         _check(mesh, plane, degree)
         dimension = mesh.geometry.dim
-        flow = Flow(material, 3 if plane == "strain" else dimension)
+        flow = equations_of(material, 3 if plane == "strain" else dimension)
         space, self.dx = _space_and_measure(mesh, degree, flow.size)
         self.V = space.sub(0)
         self.state, self.old = fem.Function(space, name="state"), fem.Function(space)
@@ -59,10 +63,11 @@ class PlasticSolid:
         strain |= {(i, j): (slope[i, j] + slope[j, i]) / 2 for i in axes for j in axes}
         self.stress, self.strain = flow.stress(strain, internal), flow.strain(strain, internal)
         self.plastic_strain = flow.plastic_strain(internal)
-        self.accumulated_plastic_strain = internal[0]
+        self.accumulated_plastic_strain = flow.accumulated(internal)
 
         work = sum(self.stress[i, j] * test_slope[i, j] for i in axes for j in axes)
-        equations = flow.residuals(strain, internal, ufl.split(self.old)[1], rescaled=False)
+        before, dt = ufl.split(self.old)[1], step_length(mesh)
+        equations = flow.residuals(strain, internal, before, dt, rescaled=False)
         # As forces too, so that the line search and the pivots do not depend on the units.
         weight = flow.modulus / _cell_sizes(mesh)
         local = sum(equation * tests[i] for i, equation in enumerate(equations))
