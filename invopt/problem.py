@@ -138,6 +138,7 @@ class Problem:
         callback: Callable[[Iteration], object] | None = None,
         seed: int = 0,
         standard_errors: bool | None = None,
+        finer: "Problem | None" = None,
     ) -> Result:
         """Minimise the objective, and leave the optimum in the parameters and the state.
 
@@ -150,11 +151,13 @@ class Problem:
             seed: For the global search.
             standard_errors: Whether a fit to data gets error bars, which take up to one tangent
                 sweep for each unknown. By default it does if the unknowns are at most 50 numbers.
+            finer: The same problem on a finer mesh. One run of it tells how far that would move
+                the optimum, and a note compares this with the standard errors.
 
         Raises:
             NotConvergedError: It carries the result so far.
         """
-        check_wish(standard_errors)
+        check_wish(self, standard_errors, finer)
         request = Request(
             self.limits,
             method=method,
@@ -179,7 +182,7 @@ class Problem:
             result.reason += f". {_OTHER_BRANCH}"
             warnings.warn(_OTHER_BRANCH, stacklevel=2)
         result._units, result.knots = units_and_knots(self)
-        add_standard_errors(self, result, standard_errors)
+        add_standard_errors(self, result, standard_errors, finer)
         judge.add_verdict(result)
         return result
 

@@ -1,5 +1,6 @@
 """What a calibration returns."""
 
+import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -84,6 +85,8 @@ class Calibration(Result):
     def notes(self) -> list[str]:
         """Reasons for doubt. Advice on sigma is left out, since a calibration takes none."""
         notes = [n for n in getattr(self.uncertainty, "notes", ()) if "sigma" not in n]
+        remedy = "Each row is one step here, so the remedy is a record with more rows."
+        notes = [re.sub(r"Give the model's `times`.*", remedy, note) for note in notes]
         for curve in self.curves:
             where = f"{curve.name}: " if len(self.curves) > 1 else ""
             notes += [where + doubt for doubt in [*curve.doubts, *self._disagreements(curve)]]

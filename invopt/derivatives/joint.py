@@ -155,13 +155,16 @@ class Joint:
         verdicts = [m.reduced.is_quadratic(self._own(m, weights)) for m in self._used(weights)]
         return not anywhere(self._comm, not all(verdicts))
 
-    def regulariser(self, weights: np.ndarray, field: Parameter) -> PETSc.Mat | None:
+    def regulariser(
+        self, weights: np.ndarray, field: Parameter, *, root: bool = False
+    ) -> PETSc.Mat | None:
         def entries(member: Member) -> list[np.ndarray] | None:
             design = member.reduced.design
             own = next((p for p in design.parameters if p.name == field.name), None)
             if own is None:
                 return None
-            if (matrix := member.reduced.regulariser(self._own(member, weights), own)) is None:
+            matrix = member.reduced.regulariser(self._own(member, weights), own, root=root)
+            if matrix is None:
                 return None
             starts, columns, values = matrix.getValuesCSR()
             matrix.destroy()

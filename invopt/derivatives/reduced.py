@@ -111,9 +111,12 @@ class Reduced(Protocol):
         """Whether the sum is known to be at most quadratic, so that its Hessian never changes."""
         ...
 
-    def regulariser(self, weights: np.ndarray, field: Parameter) -> PETSc.Mat | None:
+    def regulariser(
+        self, weights: np.ndarray, field: Parameter, *, root: bool = False
+    ) -> PETSc.Mat | None:
         """The Hessian, in one field or array, of the terms that hold no state, if there are any.
 
         Its rows are the parameter's owned entries. It may be singular. The caller destroys it.
+        With `root`, it is a field's matrix L of the terms whose Hessian is L'L, such as `matern`.
         """
         ...

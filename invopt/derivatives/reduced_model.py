@@ -247,10 +247,12 @@ class ReducedModel:
         )
         return not self._is_curved and all(at_most_quadratic)
 
-    def regulariser(self, weights: np.ndarray, field: Parameter) -> PETSc.Mat | None:
+    def regulariser(
+        self, weights: np.ndarray, field: Parameter, *, root: bool = False
+    ) -> PETSc.Mat | None:
         with self._present() as point:
             if field.is_field:
-                return self._regularisers.matrix(weights, field)
+                return self._regularisers.matrix(weights, field, root)
             if not (static := weights * self._is_static).any():
                 return None
             return matrix_of_numbers(self.design, field, partial(self._unswept, point, static))

@@ -6,9 +6,10 @@ from typing import cast
 from invopt.algebra.compiler import compiled
 from invopt.algebra.form_operator import ScalarForm
 from invopt.algebra.graph import Graph
-from invopt.algebra.operators import Variable
+from invopt.algebra.operators import Direction, Variable
 from invopt.algebra.symbolic import inputs
 from invopt.derivatives.history_regularisers import ByKnots, BySteps, joined
+from invopt.objectives.matern import Whitened
 from invopt.objectives.observer import Observer, RowSampling
 from invopt.parameters.design import Design
 from invopt.parameters.history import Interpolation
@@ -30,18 +31,28 @@ class FieldRegularisers:
         self._graph, self._design, self._terms = graph, design, terms
         self._parts: dict[tuple[int, Parameter], list] = {}
 
-    def matrix(self, weights: np.ndarray, field: Parameter) -> PETSc.Mat | None:
-        parts = []
+    def matrix(self, weights: np.ndarray, field: Parameter, root: bool) -> PETSc.Mat | None:
+        parts, matrices = [], []
         for index in np.flatnonzero(weights).tolist():
-            if (index, field) not in self._parts:
-                self._parts[index, field] = list(self._parts_of(self._terms[index], field))
-            parts += [(weights[index], part) for part in self._parts[index, field]]
+            observer, variable = self._terms[index], self._graph.variable(field)
+            if isinstance(loss := observer.loss, Whitened):
+                # Its samples are a function of the field, node by node.
+                slopes = observer.operator.push(Direction({variable: np.ones(variable.array.size)}))
+                if variable in observer.operator.inputs and loss.space == field.function_space:
+                    weight = abs(weights[index]) ** 0.5 if root else weights[index]
+                    slopes = 0 * variable.array if slopes is None else slopes
+                    matrices.append((weight, loss.hessian(slopes, root=root)))
+            elif not root:
+                if (index, field) not in self._parts:
+                    self._parts[index, field] = list(self._parts_of(observer, field))
+                parts += [(weights[index], part) for part in self._parts[index, field]]
         if parts and knots_of(field):
             pieces = (piece for weight, part in parts for piece in part.entries(weight))
-            return from_entries(self._design, field, *joined(pieces, field))
+            matrices.append((1.0, from_entries(self._design, field, *joined(pieces, field))))
+        else:
+            matrices += [(weight, petsc.assemble_matrix(form)) for weight, form in parts]
         result = None
-        for weight, form in parts:
-            matrix = petsc.assemble_matrix(form)
+        for weight, matrix in matrices:
             matrix.assemble()
             matrix.scale(weight)
             if result is not None:

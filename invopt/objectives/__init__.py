@@ -1,5 +1,6 @@
 """Misfits, regularisers and other terms of an objective."""
 
+from invopt.objectives.matern import matern
 from invopt.objectives.misfits import FieldMisfit, IntegralMisfit, PointMisfit
 from invopt.objectives.probes import ProbeMisfit
 from invopt.objectives.regularisers import smoothness, tikhonov, total_variation
@@ -13,6 +14,7 @@ __all__ = [
     "PointMisfit",
     "ProbeMisfit",
     "TimeIntegral",
+    "matern",
     "smoothness",
     "tikhonov",
     "total_variation",

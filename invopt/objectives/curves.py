@@ -67,15 +67,22 @@ class AlongCurve(Term):
         places = np.unique(np.concatenate([own.knots for own in self._curves.values()]))
         self._places = places[(places >= table.knots[0]) & (places <= table.knots[-1])]
 
+    @property
+    def is_of_numbers(self) -> bool:
+        return all(holds_numbers(table.values.function_space) for table in self._curves.values())
+
     def observer(self, graph: Graph) -> Observer:
         spaces = [table.values.function_space for table in self._curves.values()]
         if field := next((space for space in spaces if not holds_numbers(space)), None):
             self.form = self._of_fields(field.mesh)
         else:
-            self.form = self._of_numbers(_line(self._places, graph.comm))
+            line, along = self.along_line(graph.comm)
+            self.form = self._density(along, along.dx(0)) * ufl.dx(domain=line)
         return Integral(self.form).observer(graph)
 
-    def _of_numbers(self, line: meshes.Mesh) -> ufl.Form:
+    def along_line(self, comm: MPI.Comm) -> tuple[meshes.Mesh, Expr]:
+        """For curves of numbers: a mesh whose nodes are the knots, and the expression on it."""
+        line = _line(self._places, comm)
         fields = {node: _on_line(line, table) for node, table in self._curves.items()}
         along = self._with(fields, ufl.SpatialCoordinate(line)[0])
         for node in symbolic.nodes(along):
@@ -86,7 +93,7 @@ class AlongCurve(Term):
                     "The regulariser of a curve may hold the curve, its argument and numbers, but "
                     f"not {symbolic.described(node)}."
                 )
-        return self._density(along, along.dx(0)) * ufl.dx(domain=line)
+        return line, along
 
     def _of_fields(self, mesh: meshes.Mesh) -> ufl.Form:
         """A form cannot span space and time, so Simpson's rule is written out for each segment."""

@@ -265,7 +265,7 @@ class FieldMisfit(Term):
         space = self.space
         comm, ghosts, width = space.mesh.comm, Ghosts(space), space.dofmap.index_map_bs
         generator = np.random.default_rng(0)
-        # A node outside the measure has an empty row in the mass matrix, so no change gives it a slope.
+        # A node outside the measure has an empty row in the mass matrix, so it gets no slope.
         change = 1 + generator.random(len(samples[0]))
         slopes = abs(ghosts.collect(loss.curvature(0, samples[0], change)))[::width]
         nodes = np.flatnonzero(slopes > 1e-12 * max(comm.allgather(slopes.max(initial=0.0))))

@@ -37,19 +37,19 @@ def tikhonov(parameter: Any, prior: Any = 0.0) -> Term:
             these such as `ln(k)`.
         prior: The expected values: one number, one for each entry or knot, or an expression.
     """
-    return _labelled(_tikhonov(parameter, prior), "tikhonov", parameter)
+    return labelled(_tikhonov(parameter, prior), "tikhonov", parameter)
 
 
 def _tikhonov(parameter: Any, prior: Any) -> Term:
     expression = as_expression(parameter)
     if tables := tables_in(expression):
-        prior = _prior_of_curve(expression, tables[0], prior)
+        prior = prior_of_curve(expression, tables[0], prior)
         return AlongCurve(expression - prior, tables[0], lambda value, _: _half_square(value))
-    fields = _fields(expression)
+    fields = fields_in(expression)
     if not fields and not holds_symbols(prior):
         return _SumOfSquares(expression, prior)
     if fields and isinstance(prior, np.ndarray) and isinstance(parameter, fem.Function):
-        prior = _as_function(parameter, prior)
+        prior = as_function(parameter, prior)
     difference = expression - with_shape(expression.ufl_shape, prior, "The prior")
     if not fields:
         return tikhonov(difference)
@@ -64,7 +64,7 @@ def smoothness(field: Any) -> Term:
             curve counts from its first knot to its last. A discontinuous field also pays for its
             jumps, as slopes between the cells' centres.
     """
-    return _labelled(_penalty(field, lambda squared: 0.5 * squared), "smoothness", field)
+    return labelled(_penalty(field, lambda squared: 0.5 * squared), "smoothness", field)
 
 
 def total_variation(field: Any, smoothing: float) -> Term:
@@ -77,10 +77,10 @@ def total_variation(field: Any, smoothing: float) -> Term:
     smoothing = positive(smoothing, "The smoothing of total variation")
     # This form of sqrt(s + e^2) - e does not cancel for small slopes.
     penalty = _penalty(field, lambda s: s / (ufl.sqrt(s + smoothing**2) + smoothing))
-    return _labelled(penalty, "total variation", field)
+    return labelled(penalty, "total variation", field)
 
 
-def _labelled(term: Term, kind: str, subject: Any) -> Term:
+def labelled(term: Term, kind: str, subject: Any) -> Term:
     """Name a term for reports, as in "smoothness of k"."""
     expression = as_expression(subject)
     symbols = [table.values for table in tables_in(expression)] or symbolic.inputs(expression)
@@ -98,8 +98,7 @@ class _WithJumps(Integral):
         self._centres = centres
 
     def observer(self, graph: Graph) -> Observer:
-        space = self._centres.function_space
-        self._centres.x.array[:] = space.tabulate_dof_coordinates()[:, : space.dofmap.bs].ravel()
+        self._centres.x.array[:] = cell_centres(self._centres.function_space.mesh).x.array
         return super().observer(graph)
 
 
@@ -131,7 +130,7 @@ def _penalty(field: Any, density: Callable[[Expr], Expr]) -> Term:
     expression = as_expression(field)
     if tables := tables_in(expression):
         return AlongCurve(expression, tables[0], lambda _, slope: density(ufl.inner(slope, slope)))
-    fields = _fields(expression)
+    fields = fields_in(expression)
     if not fields:
         raise InputError(
             f"'{field}' does not vary in space, so it has no slope. Use tikhonov or, for the "
@@ -146,8 +145,7 @@ def _penalty(field: Any, density: Callable[[Expr], Expr]) -> Term:
         form += density(ufl.inner(slope, slope)) * ufl.dx(domain=mesh)
     if all(f.ufl_element() in ufl.H1 for f in fields):
         return Integral(form)
-    _check_ghosted(mesh)
-    centres = fem.Function(fem.functionspace(mesh, ("DG", 0, (mesh.geometry.dim,))))
+    centres = cell_centres(mesh)
     distance = ufl.sqrt(ufl.inner(ufl.jump(centres), ufl.jump(centres)))
     slope = ufl.jump(expression) / distance
     form += density(ufl.inner(slope, slope)) * distance * ufl.dS(domain=mesh)
@@ -158,7 +156,7 @@ def _half_square(value: Expr) -> Expr:
     return 0.5 * ufl.inner(value, value)
 
 
-def _prior_of_curve(expression: Expr, table: Table, prior: Any) -> Expr:
+def prior_of_curve(expression: Expr, table: Table, prior: Any) -> Expr:
     """A prior with an entry for each knot becomes a curve of its own."""
     shape = getattr(prior, "ufl_shape", None)
     if shape is None:
@@ -169,24 +167,31 @@ def _prior_of_curve(expression: Expr, table: Table, prior: Any) -> Expr:
     return with_shape(expression.ufl_shape, prior, "The prior")
 
 
-def _check_ghosted(mesh: Mesh) -> None:
+def cell_centres(mesh: Mesh) -> fem.Function:
+    """Their positions, on a mesh that allows jumps between cells."""
     cells = mesh.topology.index_map(mesh.topology.dim)
     mesh.topology.create_entities(mesh.topology.dim - 1)
     is_split = anywhere(mesh.comm, len(mesh.topology.interprocess_facets()))
     if is_split and not anywhere(mesh.comm, cells.num_ghosts):
         raise InputError("Jumps between cells need a mesh made with GhostMode.shared_facet.")
+    space = fem.functionspace(mesh, ("DG", 0, (mesh.geometry.dim,)))
+    centres = fem.Function(space)
+    centres.x.array[:] = space.tabulate_dof_coordinates()[:, : mesh.geometry.dim].ravel()
+    return centres
 
 
-def _fields(expression: Expr) -> list[fem.Function]:
+def fields_in(expression: Expr) -> list[fem.Function]:
+    """The fields that an expression holds, with the unknown ones first."""
     functions = (s for s in symbolic.inputs(expression) if isinstance(s, fem.Function))
-    return [function for function in functions if not holds_numbers(function.function_space)]
+    fields = (function for function in functions if not holds_numbers(function.function_space))
+    return sorted(fields, key=lambda field: not isinstance(field, Unknown))
 
 
 def _mesh(fields: list[fem.Function]) -> Mesh:
     return fields[0].function_space.mesh
 
 
-def _as_function(like: fem.Function, values: np.ndarray) -> Any:
+def as_function(like: fem.Function, values: np.ndarray) -> Any:
     """An array like `.x.array` as a function. One number for each component stays as it is."""
     if anywhere(like.function_space.mesh.comm, values.shape != like.x.array.shape):
         return values

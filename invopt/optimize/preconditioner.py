@@ -6,6 +6,7 @@ mass. Directions from earlier steps improve it by block BFGS updates (Morales an
 """
 
 from invopt.algebra.solver import LinearSolver
+from invopt.derivatives.prior_root import Root, root_of_regulariser
 from invopt.errors import SolveError
 from invopt.optimize import constants as const
 from invopt.optimize.geometry import mass_of_history, smoothest_waves
@@ -51,8 +52,9 @@ class Preconditioner:
         slope, share = self._variables.slope(point.x), self._variables.share
         for parameter in list(self._changing):
             part, old = self.design.slices[parameter.name], self._blocks.pop(parameter.name, None)
-            matrix = self._objective.reduced.regulariser(point.weights, parameter)
-            new = matrix and _block(matrix, self.design, parameter, slope[part], share[part])
+            matrix = (reduced := self._objective.reduced).regulariser(point.weights, parameter)
+            root = matrix and root_of_regulariser(reduced, point.weights, parameter, matrix)
+            new = matrix and _block(matrix, root, self.design, parameter, slope[part], share[part])
             if new and old and new.matrix.equal(old.matrix):
                 new, old = old, new
                 if anywhere(self.design.comm, np.any(point.x[part] != self._updated_at[part])):
@@ -110,8 +112,10 @@ class Preconditioner:
 class _Block:
     """One parameter's matrix, and the `curvature` that it gives to a smooth change of size one."""
 
-    def __init__(self, matrix: PETSc.Mat, parameter: Parameter, curvature: float) -> None:
-        self.matrix, self.curvature = matrix, curvature
+    def __init__(
+        self, matrix: PETSc.Mat, parameter: Parameter, curvature: float, root: Root | None = None
+    ) -> None:
+        self.matrix, self.curvature, self._root = matrix, curvature, root
         self._in, self._out = matrix.createVecs()
         self._free: np.ndarray | None = None
         self._restricted = matrix.duplicate()
@@ -125,6 +129,8 @@ class _Block:
 
     def solve(self, vector: np.ndarray, free: np.ndarray) -> np.ndarray:
         try:
+            if self._root and not anywhere(self._root.comm, not free.all()):
+                return self._root.solve(self._root.solve(vector, True), False)
             if anywhere(
                 self.matrix.comm.tompi4py(), self._free is None or np.any(free != self._free)
             ):
@@ -144,7 +150,12 @@ class _Block:
 
 
 def _block(
-    matrix: PETSc.Mat, design: Design, parameter: Parameter, slope: np.ndarray, share: np.ndarray
+    matrix: PETSc.Mat,
+    root: Root | None,
+    design: Design,
+    parameter: Parameter,
+    slope: np.ndarray,
+    share: np.ndarray,
 ) -> _Block | None:
     """Take over a regulariser, and add the mass that makes it definite in the scaled variables."""
     work, image = matrix.createVecs()
@@ -164,6 +175,11 @@ def _block(
     waves = smoothest_waves(design, parameter)
     curvature = max(design.dot(w, times(w)) / (design.dot(w, share * w) or 1.0) for w in waves)
     curvature = curvature if curvature > const.NOISE * trace else trace
+    if root:  # the matrix is definite as it is
+        root.scale_columns(slope)
+        work.destroy()
+        image.destroy()
+        return _Block(matrix, parameter, curvature, root)
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     if parameter.is_field and knots_of(parameter):

@@ -1,9 +1,16 @@
-"""Low-rank factors of a semi-definite operator, measured against a prior."""
+"""The Hessian of a fit of fields, as the prior's sparse matrix plus a part of low rank."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
+from invopt.derivatives.reduced import Reduced
+from invopt.errors import InputError
 from invopt.ranks import total
+from invopt.uncertainty.curvature import Curvature, Dense, check_determined, off_bounds
+from invopt.uncertainty.identifiability import Inverse, is_seen
 from invopt.uncertainty.prior import Prior
+from invopt.uncertainty.terms import Terms
 
 import numpy as np
 from mpi4py import MPI
@@ -11,6 +18,186 @@ from mpi4py import MPI
 _ROUND_OFF = 1e-13
 _RUN = 3  # the Lanczos steps after each random restart
 _QUIET_RUNS = 2
+_EXACT_UP_TO = 5000
+_PRIOR_SAMPLES = 200
+_ROUGH_ABOVE = 1e11
+_UNSEEN_LEVEL = 1e-14  # of the prior's curvature; less from the data is round-off
+_TIED = 1e-8  # the share of a number's prior curvature that is left if a field may follow it
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How far to go. These are the options of `laplace`."""
+
+    most: int = 1000
+    tolerance: float = 0.01
+    exact: bool | None = None
+    seed: int = 0
+
+
+def curvature_of(
+    reduced: Reduced, terms: Terms, effort: Effort | None = None, free: np.ndarray | None = None
+) -> Curvature:
+    """Of low rank if a field or a long array has a prior, and dense otherwise. Collective.
+
+    Args:
+        free: Marks the entries that may move. By default, those on no bound.
+    """
+    free = off_bounds(reduced) if free is None else free
+    if (prior := Prior(reduced, terms, free)).size:
+        return LowRank(reduced, terms, prior, effort or Effort())
+    if not (dense := Dense(reduced, terms, free)).is_convex:
+        raise InputError("A regulariser curves downwards here, so it is no Gaussian prior.")
+    return dense
+
+
+class LowRank(Curvature):
+    """From Hessian products, as many as the data inform patterns.
+
+    Attributes:
+        eigenvalues, remainder, is_truncated: As in `Laplace`.
+    """
+
+    # A change of the design is Z a + y. The rows of Z are the prior's other directions, and y is
+    # what its matrix R covers. Given y, a is Gaussian around -C W y with the covariance C, where
+    # W = Z Hessian and C = (W Z')^-1. That leaves y the precision R plus a part of low rank.
+    # `_root` and `_coupling` are Z and W, each times a square root of C.
+
+    def __init__(self, reduced: Reduced, terms: Terms, prior: Prior, effort: Effort) -> None:
+        super().__init__(reduced, terms)
+        self.prior, self._effort = prior, effort
+        self.free, self.logarithmic = prior.free, prior.logarithmic
+        self._generator = np.random.default_rng([effort.seed, 0, prior.comm.rank])
+        self._is_exact = prior.size <= _EXACT_UP_TO if effort.exact is None else effort.exact
+        first = self._eliminate_others()
+
+        def rest_of_data(vector: np.ndarray) -> np.ndarray:
+            return self._product(terms.misfits, vector) - self.inner(first, vector) @ first
+
+        rest, self.remainder = factorise(
+            rest_of_data, prior, effort.tolerance, effort.most, self._generator
+        )
+        self.is_truncated = self.remainder > effort.tolerance
+        rows = np.concatenate([first, rest, self._coupling])
+        signs = np.append(np.ones(len(first) + len(rest)), -np.ones(len(self._root)))
+        values, self._vectors = eigenpairs(rows, signs, prior)
+        self.eigenvalues = values[values > 0]
+        narrowed = self._completed(self._vectors) / np.sqrt(1 + values)[:, None]
+        self.basis = np.concatenate([narrowed, self._root])
+        self._data_root = self.inner(rows[signs > 0], self.basis)
+
+    @cached_property
+    def misfit_roots(self) -> dict[int, np.ndarray]:
+        """Of misfits that scatter alike any split will do, which saves a sweep for each row."""
+        first, *others = misfits = self.terms.rows
+        is_known = all(rows.has_sigma and np.isinf(rows.huber) for rows in misfits)
+        if not len(self.basis) or all(is_known and r.weight == first.weight for r in others):
+            return {rows.index: self._data_root / len(misfits) ** 0.5 for rows in misfits}
+        return {r.index: r.weight**0.5 * self.responses[r.index][r.is_inside] for r in misfits}
+
+    @cached_property
+    def prior_hessian(self) -> np.ndarray:
+        products = np.reshape([self._of_prior(row) for row in self.basis], self.basis.shape)
+        return self.inner(self.basis, products)
+
+    @cached_property
+    def without_prior(self) -> int:
+        products = self._from_prior
+        own = self.inner(products, self.prior.others)
+        left = own - self.inner(products, self.prior.solve(products))
+        sizes = np.where(own.diagonal() > 0, own.diagonal(), 1.0) ** 0.5
+        return int(np.sum(np.linalg.eigvalsh(left / np.outer(sizes, sizes)) < _TIED))
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out or estimated."""
+        notes = []
+        if self.is_truncated:
+            notes.append(
+                f"The rank of {self._effort.most} is too low: eigenvalues of about "
+                f"{self.remainder:.3g} are left out, so standard deviations may be some "
+                f"{(1 + self.remainder) ** 0.5:.3g} times too large. Raise `rank`."
+            )
+        if (largest := self.eigenvalues.max(initial=0.0)) > _ROUGH_ABOVE:
+            notes.append(
+                f"The data outweigh the prior by up to {largest:.0e}, so round-off may cost the "
+                "variances a percent or more. Check the weights of the regularisers."
+            )
+        if not self._is_exact and "_rest_variances" in vars(self):
+            notes.append(
+                f"The prior's part of the fields' variances is estimated from {_PRIOR_SAMPLES} "
+                f"samples, so a standard deviation is typically {(2 * _PRIOR_SAMPLES) ** -0.5:.0%} "
+                "off. exact=True removes that."
+            )
+        return notes
+
+    def rest_variances(self) -> np.ndarray:
+        return self._rest_variances
+
+    def rest_of(self, gradients: np.ndarray) -> np.ndarray:
+        own = gradients - self.inner(gradients, self._root) @ self._coupling
+        whole = total(self.prior.comm, np.sum(own * self.prior.solve(own), axis=1))
+        return np.maximum(whole - np.sum(self.inner(own, self._vectors) ** 2, axis=1), 0)
+
+    def split(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of white noise as samples of the prior: their parts along the eigenvectors, which
+        are white noise again, and the rest."""
+        rows = self.prior.correlate(white)
+        along = self.inner(self.prior.times(rows), self._vectors)
+        return along, self._completed(rows - along @ self._vectors)
+
+    def split_transposed(self, along: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        own = rest - self.inner(rest, self._root) @ self._coupling
+        own += self.prior.times((along - self.inner(own, self._vectors)) @ self._vectors)
+        return self.prior.correlate(own, transposed=True)
+
+    @cached_property
+    def _rest_variances(self) -> np.ndarray:
+        prior, root = self.prior, self._root
+        solved = prior.solve(self._coupling)
+        rest = np.sum(root * (self.inner(self._coupling, solved) @ root - 2 * solved), axis=0)
+        rest -= np.sum(self._completed(self._vectors) ** 2, axis=0)
+        if self._is_exact:
+            rest += prior.variances()
+        else:  # Subtracting from an estimated variance would leave mostly its error.
+            noise = prior.white_noise(_PRIOR_SAMPLES, self._generator)
+            squares = sum(np.sum(self.split(white)[1] ** 2, axis=0) for white in noise)
+            rest = np.where(prior.covered, squares / _PRIOR_SAMPLES, rest)
+        return np.maximum(rest, 0)
+
+    def _product(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return self.free * self.reduced.hessian_vector(weights, vector, gauss_newton=True)
+
+    def _of_prior(self, vector: np.ndarray) -> np.ndarray:
+        return self._product(self.terms.regularisers, vector) + self.prior.shift * vector
+
+    def _eliminate_others(self) -> np.ndarray:
+        """Find `_root` and `_coupling`. Gives a factor of the data's Hessian along the others."""
+        prior, terms, mean = self.prior, self.terms, self.design.read()
+        from_data, self._from_prior = np.zeros((2, *prior.others.shape))
+        is_sensed = np.zeros(len(prior.others), dtype=bool)
+        for index, (direction, level) in enumerate(zip(prior.others, prior.levels, strict=True)):
+            from_data[index] = self._product(terms.misfits, direction)
+            value, curvature = self.inner(np.array([mean, from_data[index]]), direction)
+            if level:
+                is_sensed[index] = curvature > _UNSEEN_LEVEL * level
+                continue
+            self._from_prior[index] = self._of_prior(direction)
+            is_sensed[index] = is_seen(terms, direction, value, max(curvature, 0.0) ** 0.5)
+        # Each direction has its own units, so each is scaled to a curvature of one.
+        probes, products = prior.others[is_sensed], from_data[is_sensed]
+        units = total(prior.comm, np.sum(probes * products, axis=1))[:, None] ** -0.5
+        factor = nystrom_factor(prior.comm, units * probes, units * products)
+        coupling = self.inner(prior.others * is_sensed[:, None], factor) @ factor + self._from_prior
+        hessian, count = self.inner(coupling, prior.others), len(coupling)
+        inverse = Inverse((hessian + hessian.T) / 2, np.ones(count, bool), np.zeros((0, count)))
+        check_determined(inverse, prior.labels)
+        self._root, self._coupling = inverse.root @ prior.others, inverse.root @ coupling
+        return factor
+
+    def _completed(self, rows: np.ndarray) -> np.ndarray:
+        """Changes of the covered entries, with those of the other directions that follow."""
+        return rows - self.inner(rows, self._coupling) @ self._root
 
 
 class Stack:

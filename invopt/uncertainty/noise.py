@@ -1,8 +1,10 @@
 """Finds how noisy the data are."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
+from invopt.uncertainty.curvature import Curvature
+from invopt.uncertainty.serial import is_correlated
 from invopt.uncertainty.terms import Rows, listed
 
 import numpy as np
@@ -13,10 +15,6 @@ _FEW_DEGREES = 30  # from here on, two errors to each side cover 94.5 % or more
 PRIOR_NOTE = (
     "The regularisers count as prior knowledge, so the error bars hold only if the truth is about "
     "as regular as their weights claim."
-)
-PROBES_NOTE = (
-    "A ProbeMisfit is not a sum of independent measurements, so no error bars are claimed. For "
-    "these, give the readings to a PointMisfit."
 )
 UNEVEN_NOTE = (
     "The misfits are not weighted in keeping with their noise. The error bars allow for that, but "
@@ -33,20 +31,28 @@ class Noise:
     and `obstacle` says why.
 
     Args:
-        fitted: For each misfit, the degrees of freedom that the fit takes from it.
+        assumed: The standard deviation of the data that have no sigma. By default it is estimated.
+
+    Attributes:
+        correlated: The misfits whose residuals follow one another, beyond what is stated.
+        common_freedom: If one estimate serves all the data, its degrees of freedom.
     """
 
-    def __init__(self, rows: Sequence[Rows], fitted: Mapping[int, float]) -> None:
+    def __init__(self, curvature: Curvature, assumed: float | None = None) -> None:
         self.notes: list[str] = []
         self.reduced_chi_square: float | None = None
-        self.obstacle = ""
-        self._rows, self._fitted = rows, fitted
+        self.common_freedom: float | None = None
+        self.obstacle, self._rows = "", (rows := curvature.terms.rows)
+        self._fitted = {i: float(np.sum(root**2)) for i, root in curvature.misfit_roots.items()}
+        self.correlated = [p for p in rows if is_correlated(p, lambda: curvature.responses)]
         known = [part for part in rows if part.has_sigma]
         unknown = [part for part in rows if not part.has_sigma]
         self.factors = {part.index: part.weight * _expected_variance(part) for part in known}
         if known:
             self._test_sigma(known)
-        if unknown:
+        if assumed is not None:
+            self.factors |= {part.index: part.weight * assumed**2 for part in unknown}
+        elif unknown:
             self._estimate(unknown)
         self.notes += [
             f"{part.outliers} of the {part.count} values of {part.name} lie beyond the Huber "
@@ -54,13 +60,6 @@ class Noise:
             + (", while chi-square counts them in full." if part.has_sigma else ".")
             for part in rows
             if part.outliers
-        ]
-        self.notes += [
-            f"Successive residuals of {part.name} have a correlation of {found:.3f}, unlike "
-            "independent noise. If that is an error of the model, the error bars are too small, "
-            f"perhaps by a factor of {((1 + found) / (1 - found)) ** 0.5:.1f}."
-            for part in rows
-            if (found := part.persistence)
         ]
 
     @property
@@ -78,18 +77,6 @@ class Noise:
         """Whether the weights are far from those that the noise calls for."""
         return max(self.factors.values()) > 4 * min(self.factors.values())
 
-    def scatter(
-        self, hessians: Mapping[int, np.ndarray], prior: np.ndarray
-    ) -> tuple[float, np.ndarray]:
-        """The covariance of the objective's gradient, as a factor on its Hessian and a rest.
-
-        Only the rest need be multiplied by inverses, which loses digits. It is semi-definite, so
-        nothing cancels when the misfits differ widely in size.
-        """
-        least = min(self.prior_factor, *self.factors.values())
-        rest = sum((self.factors[index] - least) * part for index, part in hessians.items())
-        return least, rest + (self.prior_factor - least) * prior
-
     def _left(self, group: Sequence[Rows]) -> float:
         return sum(part.count - self._fitted[part.index] for part in group)
 
@@ -99,6 +86,8 @@ class Noise:
             self.notes.append("No degrees of freedom are left, so the fit cannot be tested.")
             return
         self.reduced_chi_square = float(squares / left)
+        if any(part.has_sigma for part in self.correlated):
+            return  # chi-square then scatters far more, and the error bars follow the residuals
         count, has_outliers = sum(p.count for p in known), any(p.outliers for p in known)
         if not exceeds_sigma(squares, left, 1 - UNLIKELY):
             self.notes.append(
@@ -133,6 +122,8 @@ class Noise:
             groups = [unknown]
         for group in groups:
             self._estimate_group(group)
+        if len(groups[0]) == len(self._rows):
+            self.common_freedom = self._left(unknown)
         if (fewest := min(map(self._left, groups))) < _FEW_DEGREES:
             limit = "" if len(groups[0]) == len(self._rows) else "up to "
             self.notes.append(
@@ -149,7 +140,7 @@ class Noise:
 
     def _estimate_group(self, group: list[Rows]) -> None:
         left, count = self._left(group), sum(part.count for part in group)
-        limited = (p.weight * np.sum(np.minimum(abs(p.residuals), p.huber) ** 2) for p in group)
+        limited = (p.weight * np.sum(p.limited**2) for p in group)
         # Huber's second estimate of the covariance. Without outliers it is the usual one.
         inside = max(count - sum(part.outliers for part in group), 1) / count
         correction = (1 + (1 - left / count) * (1 - inside) / inside) / inside

@@ -1,10 +1,12 @@
-"""The regularisers of the fields, as the precision of a Gaussian prior."""
+"""The regularisers of fields and long arrays, as the precision of a Gaussian prior."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from invopt.algebra.petsc_objects import owned_by
 from invopt.algebra.solver import LinearSolver
+from invopt.derivatives.prior_root import Root, root_of_regulariser
 from invopt.derivatives.reduced import Reduced
 from invopt.errors import InputError, SolveError
 from invopt.parameters.parameter import Parameter
@@ -14,8 +16,11 @@ from invopt.uncertainty.terms import Terms
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 _MOST_WITHOUT_MATRIX = 500
+_LONG_ARRAY = 50  # up to this many numbers, a sweep for each costs less than a low rank
+_FLAT = 1e-13  # of the largest eigenvalue of a scaled matrix
 _ENTRIES_AT_ONCE = 10_000_000
 _ROOT_ERROR = 1e-5
 _ROUND_OFF = 1e-15
@@ -30,7 +35,7 @@ class _Other(NamedTuple):
 class Prior:
     """Splits the design into what a sparse, definite precision covers and a few other directions.
 
-    The others are numbers, small fields without a regulariser, and the constants that a regulariser
+    The others are single numbers, small fields without a regulariser, and the constants that one
     such as `smoothness` leaves free. Fixing one entry for each constant makes the matrix definite.
     Vectors are this rank's part of the design in physical units, and several of them are rows.
 
@@ -40,36 +45,43 @@ class Prior:
             smoothest change of the same size. For the rest, zero.
         covered: Marks the entries that the matrices cover.
         shift: What priors on logarithms add to the diagonal. The matrices include it.
+        size: The number of covered entries on all ranks.
     """
 
     def __init__(self, reduced: Reduced, terms: Terms, free: np.ndarray) -> None:
         self._design = design = reduced.design
-        self.comm = design.comm
-        self.covered = np.zeros(design.local_size, dtype=bool)
-        self.logarithmic = design.logarithmic
+        self.comm, self.free, self.logarithmic = design.comm, free, design.logarithmic
         self.shift, in_logs = terms.logarithmic_shift()
-        self._blocks: list[tuple[slice, _Block]] = []
-        others: list[_Other] = []
+        self._blocks: dict[str, _Block] = {}
         for parameter in design.parameters:
-            part, matrix, shift = design.slices[parameter.name], None, None
-            if parameter.is_field:
-                matrix = reduced.regulariser(terms.regularisers, parameter)
-            if matrix is None:
-                others += self._units(parameter, free)
-                continue
-            if parameter.name in in_logs:
-                shift, self.logarithmic[part] = self.shift[part], True
-            block = _Block(matrix, parameter, free[part], shift)
-            self._blocks.append((part, block))
+            name, whole = parameter.name, design.dense_slices[parameter.name]
+            part, count, block = design.slices[name], whole.stop - whole.start, None
+            if parameter.is_field or count > _LONG_ARRAY:
+                shift = self.shift[part] if name in in_logs else None
+                block = _block(reduced, terms.regularisers, parameter, free[part], shift)
+            if block:
+                self._blocks[name] = block
+                self.logarithmic[part] |= name in in_logs
+            elif parameter.is_field and count > _MOST_WITHOUT_MATRIX:
+                raise InputError(
+                    f"The field '{name}' has no regulariser to serve as its prior. Add matern, "
+                    "smoothness or tikhonov of the field itself to the objective."
+                )
+        if self._tied(reduced, terms.regularisers):  # an array can still join the others
+            self._blocks = {n: b for n, b in self._blocks.items() if not isinstance(b, _OfArray)}
+        if tied := self._tied(reduced, terms.regularisers):
+            raise InputError(
+                f"A regulariser ties '{tied}' to another field, or reaches it through a map. The "
+                "Laplace approximation needs each field's regularisers to itself."
+            )
+        self.covered = np.zeros(design.local_size, dtype=bool)
+        for part, block in self._parts():
             self.covered[part] = block.covered
-            others += self._constants(part, block)
+        self.size = int(total(design.comm, self.covered.sum()))
+        others = list(self._others()) if self.size else []
         self.labels = [other.label for other in others]
         self.others = np.reshape([o.direction for o in others], (len(others), design.local_size))
         self.levels = np.array([other.level for other in others])
-        self.size = int(total(design.comm, self.covered.sum()))
-        self.rows_at_once = _rows_at_once(design.comm, design.local_size)
-        if self._blocks:
-            self._check_whole(reduced, terms.regularisers)
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         return self._by_block("times", rows)
@@ -77,75 +89,186 @@ class Prior:
     def solve(self, rows: np.ndarray) -> np.ndarray:
         return self._by_block("solve", rows)
 
-    def draw(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """Samples with zero mean."""
-        return self._by_block("correlate", generator.normal(size=(count, len(self.covered))))
+    def correlate(self, rows: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """Rows times F, or times F', where F F' is the inverse. F makes samples of white noise."""
+        return self._by_block("correlate", rows, transposed)
+
+    def white_noise(self, count: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
+        """So many rows, in batches that fit into memory."""
+        step = _rows_at_once(self.comm, len(self.covered))
+        for start in range(0, count, step):
+            yield generator.normal(size=(min(step, count - start), len(self.covered)))
 
     def rough_probe(self, generator: np.random.Generator) -> np.ndarray:
         """A random vector, about as large as the prior allows, for the price of one solve."""
         noise = generator.normal(size=(1, len(self.covered)))
-        for part, block in self._blocks:
+        for part, block in self._parts():
             noise[:, part] /= block.unit
         return self.solve(noise)[0]
 
     def variances(self) -> np.ndarray:
         """The diagonal of the inverse, by one solve for each entry."""
         result = np.zeros(len(self.covered))
-        for part, block in self._blocks:
+        for part, block in self._parts():
             result[part] = block.variances()
         return result
 
-    def _by_block(self, method: str, rows: np.ndarray) -> np.ndarray:
+    def _parts(self) -> list[tuple[slice, "_Block"]]:
+        return [(self._design.slices[name], block) for name, block in self._blocks.items()]
+
+    def _by_block(self, method: str, rows: np.ndarray, *more: Any) -> np.ndarray:
         result = np.zeros_like(rows)
-        for part, block in self._blocks if len(rows) else ():
-            result[:, part] = getattr(block, method)(rows[:, part])
+        for part, block in self._parts() if len(rows) else ():
+            result[:, part] = getattr(block, method)(rows[:, part], *more)
         return result
 
-    def _units(self, parameter: Parameter, free: np.ndarray) -> Iterator[_Other]:
-        design, whole = self._design, self._design.dense_slices[parameter.name]
-        if parameter.is_field and whole.stop - whole.start > _MOST_WITHOUT_MATRIX:
-            raise InputError(
-                f"The field '{parameter.name}' has no regulariser to serve as its prior. Add "
-                "smoothness or tikhonov of the field itself to the objective."
-            )
-        entries = np.ndindex(
-            whole.stop - whole.start if parameter.is_field else parameter.ufl_shape
-        )
-        for position, index in enumerate(entries, start=whole.start):
-            unit = 1.0 * (design.dense_positions == position) * free
-            if anywhere(design.comm, unit.any()):
-                yield _Other(f"{parameter.name}{list(index) or ''}", unit)
+    def _others(self) -> Iterator[_Other]:
+        design = self._design
+        for parameter in design.parameters:
+            name, whole = parameter.name, design.dense_slices[parameter.name]
+            if name in self._blocks:
+                for constant, level in self._blocks[name].constants:
+                    direction = np.zeros(design.local_size)
+                    direction[design.slices[name]] = constant
+                    yield _Other(f"the overall level of {name}", direction, level)
+                continue
+            shape = whole.stop - whole.start if parameter.is_field else parameter.ufl_shape
+            for position, index in enumerate(np.ndindex(shape), start=whole.start):
+                unit = 1.0 * (design.dense_positions == position) * self.free
+                if anywhere(design.comm, unit.any()):
+                    yield _Other(f"{name}{list(index) or ''}", unit)
 
-    def _constants(self, part: slice, block: "_Block") -> Iterator[_Other]:
-        for constant, level in block.constants:
-            direction = np.zeros(len(self.covered))
-            direction[part] = constant
-            yield _Other(f"the overall level of {block.name}", direction, level)
-
-    def _check_whole(self, reduced: Reduced, weights: np.ndarray) -> None:
-        probe, expected = np.zeros((2, len(self.covered)))
-        for part, block in self._blocks:
+    def _tied(self, reduced: Reduced, weights: np.ndarray) -> str | None:
+        """The name of a parameter whose matrix is not all that the regularisers do to it."""
+        if not self._blocks:
+            return None
+        probe, expected = np.zeros((2, len(self.free)))
+        for part, block in self._parts():
             probe[part], expected[part] = block.check
         missing = reduced.hessian_vector(weights, probe, gauss_newton=True) - expected
-        for part, block in self._blocks:
-            if anywhere(
-                self._design.comm, np.any(abs(missing[part] * block.unit)[block.covered] > 1e-8)
-            ):
-                raise InputError(
-                    f"A regulariser ties '{block.name}' to another field, or reaches it through a "
-                    "map. The Laplace approximation needs each field's regularisers to itself."
-                )
+        for name, block in self._blocks.items():
+            gaps = abs(missing[self._design.slices[name]] * block.unit)[block.covered]
+            if anywhere(self.comm, np.any(gaps > 1e-8)):
+                return name
+        return None
+
+
+def _block(
+    reduced: Reduced,
+    weights: np.ndarray,
+    parameter: Parameter,
+    free: np.ndarray,
+    shift: np.ndarray | None,
+) -> "_Block | None":
+    if (matrix := reduced.regulariser(weights, parameter)) is None:
+        return None
+    if not parameter.is_field:
+        block = _OfArray(matrix, reduced.design.comm, free, shift)
+        return block if block.is_convex else None
+    is_held = anywhere(reduced.design.comm, not free.all())
+    if not is_held and (root := root_of_regulariser(reduced, weights, parameter, matrix)):
+        return _OfRoot(matrix, root)
+    return _OfField(matrix, parameter, free, shift)
 
 
 class _Block:
-    """One field's precision, kept scaled to a unit diagonal. It takes the matrix over.
+    """One parameter's precision. Its methods are those of `Prior`, and it takes its matrix over.
+
+    Attributes:
+        unit: Scales the matrix to a unit diagonal.
+        check: A random vector, and the given matrix times it.
+        constants: The directions without curvature, each with its entry of `Prior.levels`.
+    """
+
+    _comm: MPI.Comm
+    unit: np.ndarray
+    covered: np.ndarray
+    check: tuple[np.ndarray, np.ndarray]
+    constants: list[tuple[np.ndarray, float]]
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def variances(self) -> np.ndarray:
+        sizes = self._comm.allgather(len(self.unit))
+        rows, count = sum(sizes[: self._comm.rank]) + np.arange(len(self.unit)), sum(sizes)
+        result, step = np.zeros(len(rows)), min(_rows_at_once(self._comm, len(rows)), 256)
+        for start in range(0, count, step):
+            units = 1.0 * (np.arange(start, min(start + step, count))[:, None] == rows)
+            result += np.sum(units * self.solve(units), axis=0)
+        return result
+
+    def _probe(self, free: np.ndarray | bool) -> np.ndarray:
+        generator = np.random.default_rng(self._comm.rank)
+        return self.unit * free * generator.uniform(-1, 1, len(self.unit))
+
+
+class _OfRoot(_Block):
+    """A precision L'L that is given by L, which is far sparser and better conditioned."""
+
+    def __init__(self, matrix: PETSc.Mat, root: Root) -> None:
+        self._root, self._comm, diagonal = root, root.comm, matrix.getDiagonal()
+        self.unit, self.constants = diagonal.array_r**-0.5, []
+        self.covered, probe = np.ones(len(self.unit), dtype=bool), self._probe(True)
+        self.check = probe, root.times(probe)
+        diagonal.destroy()
+        matrix.destroy()
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        return np.array([self._root.times(row) for row in rows])
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        return self.correlate(self.correlate(rows, True), False)
+
+    def correlate(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        return np.array([self._root.solve(row, transposed) for row in rows])
+
+
+class _OfArray(_Block):
+    """The dense precision of an array of numbers, all of which belong to the first rank."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, comm: MPI.Comm, free: np.ndarray, shift: np.ndarray | None
+    ) -> None:
+        from scipy.linalg import qr
+
+        starts, columns, values = matrix.getValuesCSR()
+        matrix.destroy()
+        given = sparse.csr_array((values, columns, starts), shape=(len(free),) * 2).toarray()
+        whole = given + np.diag(0.0 * free if shift is None else shift)
+        self._comm, self.covered = comm, free.copy()
+        self.unit = np.where(whole.diagonal() > 0, whole.diagonal(), 1.0) ** -0.5
+        self.check = (probe := self._probe(free)), given @ probe
+        scaled = whole * np.outer(self.unit, self.unit)
+        sizes, axes = np.linalg.eigh(scaled[np.ix_(free, free)])
+        is_flat = sizes <= (floor := _FLAT * sizes.max(initial=1.0))
+        self.is_convex = not anywhere(comm, sizes.min(initial=0.0) < -1e3 * floor)
+        flat = np.zeros((comm.bcast(is_flat.sum()), len(free)))
+        if is_flat.any():
+            flat[:, free] = axes[:, is_flat].T
+            self.covered[qr(flat, pivoting=True, mode="r")[1][: len(flat)]] = False
+        lowest = comm.bcast(sizes[~is_flat].min(initial=1.0))
+        self.constants = [(self.unit * direction, lowest) for direction in flat]
+        kept = np.ix_(self.covered, self.covered)
+        self._matrix, self._factor = np.zeros((2, *whole.shape))
+        sizes, axes = np.linalg.eigh(scaled[kept])
+        self._matrix[kept], self._factor[kept] = whole[kept], axes / sizes.clip(floor) ** 0.5
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        return rows @ self._matrix
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        return self.correlate(self.correlate(rows, True), False)
+
+    def correlate(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        return rows * self.unit @ self._factor if transposed else rows @ self._factor.T * self.unit
+
+
+class _OfField(_Block):
+    """A sparse precision, kept scaled to a unit diagonal.
 
     Args:
         shift: An addition to the diagonal, given if the prior is one of the logarithm.
-
-    Attributes:
-        check: A random vector, and the given matrix times it.
-        constants: The directions without curvature, each with its entry of `Prior.levels`.
     """
 
     def __init__(
@@ -162,8 +285,7 @@ class _Block:
         if anywhere(comm, not np.all(diagonal[free] > 0)):
             raise self._unusable("leave some of its entries free, or curve downwards")
         self.unit = np.where(free, diagonal, 1.0) ** -0.5
-        probe = self.unit * free * np.random.default_rng(comm.rank).uniform(-1, 1, len(free))
-        self.check = probe, self._times(probe)
+        self.check = (probe := self._probe(free)), self._times(probe)
         self._in.array[:] = self.unit
         matrix.diagonalScale(self._in, self._in)
         self._in.set(1.0)
@@ -193,28 +315,29 @@ class _Block:
     def solve(self, rows: np.ndarray) -> np.ndarray:
         return self.unit * self._solve(self._solver, rows * self.covered * self.unit)
 
-    def variances(self) -> np.ndarray:
-        count, rows = self._matrix.getSize()[0], self._first + np.arange(len(self.unit))
-        result, step = np.zeros(len(rows)), min(_rows_at_once(self._comm, len(rows)), 256)
-        for start in range(0, count, step):
-            units = 1.0 * (np.arange(start, min(start + step, count))[:, None] == rows)
-            result += np.sum(units * self._solve(self._solver, units), axis=0)
-        return result * self.covered * self.unit**2
-
-    def correlate(self, noise: np.ndarray) -> np.ndarray:
-        """White noise times the inverse square root, as a sum of solves with shifted matrices.
+    def correlate(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        """The inverse square root is a sum of solves with shifted matrices.
 
         A parallel factorisation does not hand out its triangular factors, which would do as well.
         """
+        rows = rows * self.covered * (self.unit if transposed else 1.0)
+        # A sampler asks for one row at a time, so then the factors are worth their memory.
+        solvers = self._kept_solvers if len(rows) == 1 else self._shifted_solvers()
+        result = sum(weight * self._solve(solver, rows) for weight, solver in solvers)
+        return result * (np.ones(1) if transposed else self.unit)
+
+    @cached_property
+    def _kept_solvers(self) -> list[tuple[float, LinearSolver]]:
+        return list(self._shifted_solvers())
+
+    def _shifted_solvers(self) -> Iterator[tuple[float, LinearSolver]]:
         highest = self._matrix.norm(PETSc.NormType.INFINITY)
-        shifted, solver, result = self._matrix.copy(), None, np.zeros_like(noise)
         for shift, weight in zip(*inverse_root_rule(self._lowest / 4, highest), strict=True):
-            self._matrix.copy(shifted, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            shifted = self._matrix.copy()
             shifted.shift(shift)
-            solver = self._factorised(shifted, solver)
-            result += weight * self._solve(solver, noise * self.covered)
-        shifted.destroy()
-        return self.unit * result
+            solver = self._factorised(shifted)
+            owned_by(solver, self._comm).append(shifted)
+            yield weight, solver
 
     def _flat_directions(self, shape: np.ndarray) -> list[np.ndarray]:
         """Those components of a shape along which the matrix has no curvature."""
@@ -228,10 +351,10 @@ class _Block:
                 found.append(direction)
         return found
 
-    def _factorised(self, matrix: PETSc.Mat, solver: LinearSolver | None = None) -> LinearSolver:
+    def _factorised(self, matrix: PETSc.Mat) -> LinearSolver:
         # MUMPS counts the negative pivots only if it keeps the last block from ScaLAPACK.
         options = {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}
-        solver = solver or LinearSolver(matrix, self._space, options)
+        solver = LinearSolver(matrix, self._space, options)
         try:
             solver.factorise()
         except (SolveError, InputError) as error:

@@ -11,10 +11,14 @@ from invopt.algebra import symbolic
 from invopt.algebra.compiler import compiled
 from invopt.errors import InputError, NotConvergedError
 from invopt.objectives.misfits import FieldMisfit
-from invopt.optimize.result import Result
+from invopt.optimize.result import Result, Summarised
 from invopt.uncertainty.anchor import Anchor
-from invopt.uncertainty.noise import UNLIKELY
+from invopt.uncertainty.curvature import Curvature
+from invopt.uncertainty.evidence import Evidence
+from invopt.uncertainty.low_rank import LowRank, curvature_of
+from invopt.uncertainty.noise import UNLIKELY, Noise
 from invopt.uncertainty.standard_errors import add_standard_errors, check_wish
+from invopt.uncertainty.terms import Terms, terms_of_fit
 from invopt.uncertainty.weight_path import Point, Solvable, WeightPath
 
 import numpy as np
@@ -22,13 +26,23 @@ import ufl
 from dolfinx.fem import petsc
 from mpi4py import MPI
 
-METHODS = ("discrepancy", "l-curve")
+RULES = {
+    "evidence": "the evidence",
+    "discrepancy": "the discrepancy principle",
+    "l-curve": "the L-curve",
+}
+_NARROW_NOTE = (
+    "This rule seeks a good picture, and not honest error bars, which are often too narrow at its "
+    'weight. Where they matter, choose the weight by "evidence".'
+)
+_MOST_SOLVES = 40
+_LONGEST_STEP, _SHORTEST_STEP = 2.0, 0.006  # in decades of the weight
 _FITS_ALL = 1e-7  # the slope of the L-curve, which is about the relative size of the residuals
 _MEDIAN_OF_NORMAL = 0.6744897501960817  # of its absolute value
 
 
 @dataclass(frozen=True, eq=False)
-class Regularisation:
+class Regularisation(Summarised):
     """What `choose_regularisation` returns. `str()` gives a summary.
 
     Attributes:
@@ -57,9 +71,8 @@ class Regularisation:
         }
 
     def __str__(self) -> str:
-        rule = "the L-curve" if self.method == "l-curve" else "the discrepancy principle"
         lines = [
-            f"Regularisation weight by {rule}: {self.weight:.4g}, "
+            f"Regularisation weight by {RULES[self.method]}: {self.weight:.4g}, "
             f"which is {self.factor:.4g} times that given",
             "Weight      Misfit      Regulariser",
         ]
@@ -82,24 +95,30 @@ def choose_regularisation(
     the parameters are as they were. Collective.
 
     Args:
-        method: "discrepancy" makes the residuals as large as the noise. "l-curve" needs no noise,
-            and takes the sharpest corner of the logarithms of misfit and regulariser.
-        noise: For "discrepancy", the standard deviation of the data that have no sigma.
+        method: "evidence" takes the weight under which the data are most likely, and is the one
+            for error bars. It estimates the noise if that is not known. "discrepancy" makes the
+            residuals as large as the noise. "l-curve" needs no noise, and takes the sharpest
+            corner of the logarithms of misfit and regulariser.
+        noise: The standard deviation of the data that have no sigma.
         solve_options: Arguments for `problem.solve`.
     """
-    if method not in METHODS:
-        raise InputError(f"The method is 'discrepancy' or 'l-curve', not {method!r}.")
+    if not isinstance(method, str) or method not in RULES:
+        raise InputError(f"The method is 'evidence', 'discrepancy' or 'l-curve', not {method!r}.")
     if noise is not None and not (isinstance(noise, Real) and 0 < float(noise) < np.inf):
         raise InputError(f"The noise is a standard deviation above zero, not {noise!r}.")
     if noise is not None and method == "l-curve":
         raise InputError("The L-curve makes no use of `noise`. Use method='discrepancy'.")
     options = _checked_options(problem, solve_options)
-    wanted = options.pop("standard_errors", None)
-    check_wish(wanted)
+    wanted, finer = options.pop("standard_errors", None), options.pop("finer", None)
+    check_wish(problem, wanted, finer)
     given, start, path = problem.weights, Anchor(problem.reduced), WeightPath(problem, options)
     terms_at_start = problem.reduced.values()
     try:
-        chosen = _corner(path) if method == "l-curve" else _discrepancy(path, noise)
+        if method == "evidence":
+            chosen = _most_likely(path, noise)
+        else:
+            chosen = _corner(path) if method == "l-curve" else _discrepancy(path, noise)
+            path.notes.append(_NARROW_NOTE)
         path.visit(chosen)
     except BaseException:
         problem.weights = given
@@ -111,7 +130,7 @@ def choose_regularisation(
     # The solve at the chosen weight began at another weight's optimum, and not at the user's start.
     chosen.result.start = path.at(0.0).result.start
     chosen.result._start_objective = float(problem.weights @ terms_at_start)
-    add_standard_errors(problem, chosen.result, wanted)
+    add_standard_errors(problem, chosen.result, wanted, finer)
     return _summary(method, path, chosen)
 
 
@@ -126,6 +145,57 @@ def _summary(method: str, path: WeightPath, chosen: Point) -> Regularisation:
     return Regularisation(
         method, chosen.factor, chosen.factor * first, curve, chosen.result, path.notes
     )
+
+
+def _most_likely(path: WeightPath, sigma: float | None) -> Point:
+    """Go to the best weight of the linearised fit until that stays, within a closing bracket."""
+    problem = path.problem
+    terms = terms_of_fit(problem, "The evidence")
+    if terms.has_field_data:
+        raise InputError(
+            "The evidence needs separate measurements, and a FieldMisfit does not say how many it "
+            "holds. Give the measured points to a PointMisfit."
+        )
+    if sigma is not None and all(rows.has_sigma for rows in terms.rows):
+        raise InputError("All measurements have a sigma, so leave `noise` out.")
+    exponent, low, high = 0.0, -np.inf, np.inf
+    for _ in range(_MOST_SOLVES):
+        path.visit(point := path.at(exponent))
+        curvature = curvature_of(problem.reduced, Terms(problem.reduced, problem.weights))
+        noise = Noise(curvature, sigma)
+        if noise.factors:
+            evidence = Evidence(curvature, noise)
+            step = float(np.clip(evidence.decades, -_LONGEST_STEP, _LONGEST_STEP))
+            if not evidence.is_quadratic:
+                raise InputError(
+                    "The evidence needs a Gaussian prior, such as smoothness, "
+                    "tikhonov or matern. For total variation, use method='discrepancy'."
+                )
+            if min(abs(step), high - low) < _SHORTEST_STEP:
+                path.notes += _evidence_notes(evidence, curvature)
+                return point
+        elif high - low < _LONGEST_STEP / 8:
+            break
+        else:  # the weight is so low that the fit leaves no residuals
+            step = _LONGEST_STEP
+        low, high = (exponent, high) if step > 0 else (low, exponent)
+        exponent = exponent + step if low < exponent + step < high else (low + high) / 2
+    raise InputError(
+        "The evidence has no greatest value: it takes all of the data for signal, and none for "
+        "noise. Give the measurements a sigma, or give noise=."
+    )
+
+
+def _evidence_notes(evidence: Evidence, curvature: Curvature) -> list[str]:
+    notes = curvature.notes[:1] if isinstance(curvature, LowRank) and curvature.is_truncated else []
+    if evidence.is_unbounded:
+        return [
+            *notes,
+            "The data show no more detail than the strongest regularisers allow. The weight is the "
+            "weakest that explains them as well, so that the error bars do not vanish.",
+        ]
+    least, most = evidence.plausible_factors()
+    return [*notes, f"The evidence allows {least:.2g} to {most:.2g} times this weight."]
 
 
 def _discrepancy(path: WeightPath, noise: float | None) -> Point:
@@ -202,7 +272,7 @@ def _excess(path: WeightPath, noise: float | None) -> Callable[[Point], float]:
     if lacks_sigma and noise is None:
         raise InputError(
             "The discrepancy principle needs the size of the noise. Give the measurements a sigma, "
-            "give noise=, or use method='l-curve'."
+            "give noise=, or use method='evidence'."
         )
     if noise is not None and not lacks_sigma:
         raise InputError("All measurements have a sigma, so leave `noise` out.")

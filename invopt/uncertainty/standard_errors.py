@@ -5,18 +5,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from invopt.derivatives.reduced import Limit
-from invopt.errors import InputError
-from invopt.optimize.result import Abscissa, Result
+from invopt.errors import InputError, InvoptError
+from invopt.optimize.result import Result, Summarised
 from invopt.parameters.design import Design
-from invopt.uncertainty.identifiability import (
-    Inverse,
-    describe_group,
-    hardly_determined,
-    is_seen,
-    on_bound,
-)
-from invopt.uncertainty.noise import PRIOR_NOTE, PROBES_NOTE, UNEVEN_NOTE, Noise
-from invopt.uncertainty.terms import Fit, Terms, listed
+from invopt.uncertainty import discretisation
+from invopt.uncertainty.covariance import Covariance
+from invopt.uncertainty.curvature import Dense, off_bounds
+from invopt.uncertainty.curves import Curves
+from invopt.uncertainty.identifiability import describe_group, on_bound
+from invopt.uncertainty.noise import Noise
+from invopt.uncertainty.terms import PROBES_NOTE, Fit, Terms, listed
 
 import numpy as np
 
@@ -25,7 +23,7 @@ _CORRELATIONS_SHOWN = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertainty:
+class Uncertainty(Summarised):
     """How far a fit can be trusted. `str()` gives it in words.
 
     Attributes:
@@ -35,6 +33,9 @@ class Uncertainty:
         reduced_chi_square: Over the measurements that have a sigma, or None.
         notes: What was assumed, and what the data do not determine.
         determined_unknowns: How many independent combinations of the unknowns the data determine.
+        independent_errors: What `standard_errors` would be if the noise were independent.
+        time_step_shifts: By name, what halving every step would add to the parameters.
+        mesh_shifts: The same for the problem that was given as `finer`.
     """
 
     labels: list[str] = field(default_factory=list)
@@ -43,6 +44,9 @@ class Uncertainty:
     reduced_chi_square: float | None = None
     notes: list[str] = field(default_factory=list)
     determined_unknowns: int | None = None
+    independent_errors: dict[str, Any] = field(default_factory=dict)
+    time_step_shifts: dict[str, Any] = field(default_factory=dict)
+    mesh_shifts: dict[str, Any] = field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
         """The labels, correlations, reduced chi-square and notes, ready for JSON."""
@@ -72,25 +76,33 @@ class Uncertainty:
         return "\n".join([*lines, *self.notes])
 
 
-def check_wish(wanted: object) -> None:
+def check_wish(problem: Fit, wanted: object, finer: object) -> None:
     if wanted not in (None, True, False):
         raise InputError(f"`standard_errors` is True, False or None, not {wanted!r}.")
+    if finer is not None and wanted is False:
+        raise InputError("`finer` is judged against the standard errors, so do not turn them off.")
+    discretisation.check_finer(problem.reduced.design, finer)
 
 
-def add_standard_errors(problem: Fit, result: Result, wanted: bool | None) -> None:
+def add_standard_errors(
+    problem: Fit, result: Result, wanted: bool | None, finer: Fit | None = None
+) -> None:
     """Fill in a result's error bars. The parameters must hold its optimum. Collective."""
     if wanted is not None and not wanted:
         return
+    wanted = wanted or finer is not None
     try:
         terms = Terms(problem.reduced, problem.weights)
         if not (wanted or terms.misfits.any() or terms.has_probes):
             result.uncertainty = None
         elif note := _obstacle(problem.reduced.design, terms, bool(wanted)):
-            result.uncertainty = Uncertainty(notes=[note])
+            unreached = Curves(problem).probed_notes(terms) if terms.is_fit else []
+            result.uncertainty = Uncertainty(notes=[note, *unreached])
         else:
             analysis = _Analysis(problem, terms, result)
-            result.standard_errors, found = analysis.report()
-            result.uncertainty = replace(found, determined_unknowns=len(analysis.from_data.root))
+            result.standard_errors, found = analysis.report(finer)
+            determined = len(analysis.dense.from_data.root)
+            result.uncertainty = replace(found, determined_unknowns=determined)
     except Exception as error:  # the optimum is worth more than its error bars
         reason = f"{type(error).__name__}: {error}"
         result.uncertainty = Uncertainty(notes=[f"The error bars could not be found. {reason}"])
@@ -112,41 +124,24 @@ def _obstacle(design: Design, terms: Terms, is_wanted: bool) -> str | None:
 
 
 class _Analysis:
-    """The fit, linearised at its optimum. All arrays are in the dense order, alike on all ranks.
-
-    With H the Gauss-Newton Hessian and S the covariance of the objective's gradient, the optimum
-    has the covariance H^-1 S H^-1. That holds whether or not the weights suit the noise.
-    """
+    """The fit, linearised at its optimum. All arrays are in the dense order, alike on all ranks."""
 
     def __init__(self, problem: Fit, terms: Terms, result: Result) -> None:
-        self.reduced, self.terms = problem.reduced, terms
-        self.design = design = problem.reduced.design
+        reduced, self.terms, self.curves = problem.reduced, terms, Curves(problem)
+        self.design = design = reduced.design
         self.labels, self.values = design.labels(), design.to_dense(design.read())
-        self.knots = {
-            name: (axis, design.dense_slices[name])
-            for name, axis in result.knots.items()
-            if name not in result._field_ranges
-        }
         self.lower, self.upper = map(design.to_dense, design.bounds())
-        self.on_lower, self.on_upper = (on_bound(self.values, b) for b in (self.lower, self.upper))
         self.active = _active(problem.limits, result)
-        slopes = [design.to_dense(self.reduced.gradient(c.weights, "direct")) for c in self.active]
-        normals = np.reshape(slopes, (-1, design.size))
+        slopes = [design.to_dense(reduced.gradient(c.weights, "direct")) for c in self.active]
+        self.dense = Dense(
+            reduced, terms, off_bounds(reduced), np.reshape(slopes, (-1, design.size))
+        )
+        self.inverse, self.free = self.dense.inverse, design.to_dense(1.0 * self.dense.free) > 0
+        self.good = self.free & ~self.inverse.undetermined & ~self.inverse.pinned
 
-        used = np.flatnonzero(terms.misfits).tolist()
-        self.hessians = {index: self._hessian(terms.only(index)) for index in used}
-        shift = design.to_dense(terms.logarithmic_shift()[0])
-        self.prior = self._hessian(terms.regularisers) + np.diag(shift)
-        self.free = ~(self.on_lower | self.on_upper)
-        self._forget_round_off()
-        data = np.sum(list(self.hessians.values()), axis=0)
-        self._free_the_interchangeable(data + self.prior, normals)
-        self.from_data = Inverse(data, self.free, normals)
-        self.inverse = Inverse(data + self.prior, self.free, normals)
-
-    def report(self) -> tuple[dict[str, Any], Uncertainty]:
-        inverse, notes = self.inverse, self._held_notes()
-        if inverse.is_indefinite or self._prior_curves_down():
+    def report(self, finer: Fit | None) -> tuple[dict[str, Any], Uncertainty]:
+        notes, good = self._held_notes(), self.good
+        if not self.dense.is_convex:
             notes.append("A regulariser curves downwards here, so no error bars are claimed.")
             return {}, Uncertainty(notes=notes)
         if self.terms.has_field_data:
@@ -156,71 +151,68 @@ class _Analysis:
             )
             return {}, Uncertainty(notes=[*notes, *self._hidden_notes(None), reason])
 
-        fitted = {i: float(np.sum(inverse.matrix * part)) for i, part in self.hessians.items()}
-        noise = Noise(self.terms.rows, fitted)
-        shape = covariance = self._covariance(noise) if noise.factors else None
-        if covariance is None and len(self.hessians) == 1:
-            shape = inverse.matrix  # the size of the noise cancels from the correlations
-        notes += self._hidden_notes(covariance) + noise.notes
-        good = self.free & ~inverse.undetermined & ~inverse.pinned
-        if shape is None or not (good := good & (shape.diagonal() > 0)).any():
+        noise = Noise(self.dense)
+        covariance = Covariance(self.dense, noise if noise.factors else None)
+        spread = np.reshape([*map(self.design.to_dense, covariance.spread)], (-1, len(good)))
+        matrix = spread.T @ spread
+        good &= matrix.diagonal() > 0
+        # The size of the noise cancels from the correlations of a single misfit.
+        if not (good.any() and (noise.factors or len(self.terms.rows) == 1)):
+            notes += self._hidden_notes(matrix if noise.factors else None) + noise.notes
             return {}, Uncertainty(reduced_chi_square=noise.reduced_chi_square, notes=notes)
-
-        block, errors = np.ix_(good, good), np.full(len(good), np.nan)
-        errors[good] = shape.diagonal()[good] ** 0.5
-        correlations = np.clip(shape[block] / np.outer(errors[good], errors[good]), -1, 1)
+        errors, independent = map(self._where_good, covariance.deviations())
+        block = matrix[np.ix_(good, good)]
+        correlations = np.clip(block / np.outer(errors[good], errors[good]), -1, 1)
         np.fill_diagonal(correlations, 1.0)
         labels = [self.labels[i] for i in np.flatnonzero(good)]
-        if covariance is None:
+        if not noise.factors:
+            notes += self._hidden_notes(None) + noise.notes
             return {}, Uncertainty(labels, correlations, notes=notes)
-        notes += self._caveats(errors) + [UNEVEN_NOTE] * noise.is_uneven
-        named = self.design.named(self.design.from_dense(errors))
-        kept = {name: e for name, e in named.items() if good[self.design.dense_slices[name]].any()}
-        return kept, Uncertainty(
-            labels, correlations, covariance[block], noise.reduced_chi_square, notes
+
+        later = covariance.notes(errors, independent) + self._caveats(errors)
+        by_steps = by_mesh = dict[str, Any]()
+        try:
+            if (shift := discretisation.shift_by_steps(self.dense)) is not None:
+                by_steps, ratios = self._judged(shift, errors)
+                later += discretisation.step_notes(ratios, self.labels)
+        except InvoptError as error:
+            later.append(f"The effect of the steps is unknown, since halving them fails. {error}")
+        try:
+            if finer is not None:
+                shift = discretisation.shift_by_mesh(self.dense, finer)
+                by_mesh, ratios = self._judged(shift, errors)
+                later += discretisation.mesh_notes(ratios, self.labels)
+        except InvoptError as error:
+            later.append(f"The effect of the mesh is unknown. {error}")
+        notes += self._hidden_notes(matrix) + noise.notes + later
+        return self._named(errors), Uncertainty(
+            *(labels, correlations, block, noise.reduced_chi_square, notes),
+            independent_errors=self._named(independent),
+            time_step_shifts=by_steps,
+            mesh_shifts=by_mesh,
         )
 
-    def _hessian(self, weights: np.ndarray) -> np.ndarray:
-        if not weights.any():
-            return np.zeros((self.design.size, self.design.size))
-        hessian = self.reduced.hessian(weights, "gauss-newton")
-        return (hessian + hessian.T) / 2
+    def _where_good(self, own: np.ndarray) -> np.ndarray:
+        return np.where(self.good, self.design.to_dense(own), np.nan)
 
-    def _prior_curves_down(self) -> bool:
-        scaled = self.prior.diagonal() * self.inverse.unit**2
-        return bool((scaled[self.free] < -1e-10).any())
+    def _named(self, values: np.ndarray) -> dict[str, Any]:
+        named, slices = self.design.named(self.design.from_dense(values)), self.design.dense_slices
+        return {name: own for name, own in named.items() if self.good[slices[name]].any()}
 
-    def _forget_round_off(self) -> None:
-        slopes = abs(np.sum([part.diagonal() for part in self.hessians.values()], axis=0)) ** 0.5
-        seen = np.ones(len(slopes))
-        for entry in np.flatnonzero(self.free):
-            unit = self.design.from_dense(1.0 * (np.arange(len(seen)) == entry))
-            seen[entry] = is_seen(self.terms, unit, self.values[entry], slopes[entry])
-        self.hessians = {i: part * np.outer(seen, seen) for i, part in self.hessians.items()}
-
-    def _free_the_interchangeable(self, hessian: np.ndarray, normals: np.ndarray) -> None:
-        """Where only q/k is seen, a q that happens to lie on a bound does not determine k."""
-        held = np.flatnonzero(~self.free & (self.lower < self.upper) & (hessian.diagonal() > 0))
-        rank = len(Inverse(hessian, self.free, normals).root) if held.size else 0
-        for entry in held:
-            self.free[entry] = True
-            self.free[entry] = len(Inverse(hessian, self.free, normals).root) == rank
-        self.on_lower &= ~self.free
-        self.on_upper &= ~self.free
-
-    def _covariance(self, noise: Noise) -> np.ndarray:
-        (factor, rest), inverse = noise.scatter(self.hessians, self.prior), self.inverse.matrix
-        covariance = factor * inverse + inverse @ rest @ inverse
-        return (covariance + covariance.T) / 2
+    def _judged(self, shift: np.ndarray, errors: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+        """A shift by name, and its size over the errors."""
+        shift = self._where_good(shift)
+        return self._named(shift), np.nan_to_num(abs(shift) / errors)
 
     def _names(self, marks: np.ndarray) -> str:
         return listed(self.labels[i] for i in np.flatnonzero(marks))
 
     def _held_notes(self) -> list[str]:
+        on_lower = ~self.free & on_bound(self.values, self.lower)
         notes = [
             f"{self._names(marks)} {'sits on its' if marks.sum() == 1 else 'sit on their'} {side} "
             "bound, where an error bar has no meaning. Any others take that as fixed."
-            for side, marks in (("lower", self.on_lower), ("upper", self.on_upper & ~self.on_lower))
+            for side, marks in (("lower", on_lower), ("upper", ~self.free & ~on_lower))
             if marks.any()
         ]
         for limit in self.active:
@@ -231,49 +223,31 @@ class _Analysis:
 
     def _hidden_notes(self, covariance: np.ndarray | None) -> list[str]:
         """What the data alone leave open."""
-        groups = list(self.from_data.groups()) if self.from_data.undetermined.any() else []
+        from_data = self.dense.from_data
+        groups = list(from_data.groups()) if from_data.undetermined.any() else []
         unseen = np.isin(np.arange(len(self.labels)), [g[0] for g in groups if len(g) == 1])
-        notes = []
-        for name, (axis, entries) in self.knots.items():
-            is_unseen = unseen[entries].reshape(len(axis.values), -1)  # a view
-            is_unreached = is_unseen.all(axis=1)
-            is_unseen[is_unreached] = False
-            if is_unreached.any():
-                notes.append(self._unreached_note(name, axis, is_unreached, entries))
+        notes = self.curves.unreached_notes(unseen, self.inverse.undetermined)
         notes += [f"The data cannot see {self._names(unseen)}."] if unseen.any() else []
 
         def change(step: np.ndarray) -> float:
             return self.terms.change_along(self.design.from_dense(step))
 
         return notes + [
-            describe_group(self.from_data, group, self.labels, self.values, covariance, change)
+            describe_group(from_data, group, self.labels, self.values, covariance, change)
             for group in groups
             if len(group) > 1
         ]
 
-    def _unreached_note(self, name: str, axis: Abscissa, marks: np.ndarray, entries: slice) -> str:
-        is_open = self.inverse.undetermined[entries].reshape(len(marks), -1)[marks].any()
-        return (
-            f"{name} is undetermined at {_places(axis, marks)}: the run "
-            f"never reaches {'that knot' if marks.sum() == 1 else 'those knots'}, or no reading "
-            "responds. "
-            + ("The value there means nothing." if is_open else "The regulariser alone sets it.")
-        )
-
     def _caveats(self, errors: np.ndarray) -> list[str]:
         notes, inverse = [], self.inverse.matrix
-        for name, (axis, entries) in self.knots.items():
-            loose = hardly_determined(errors[entries].reshape(len(axis.values), -1).max(axis=1))
-            if loose.any():
-                notes.append(
-                    f"{name} is hardly determined at {_places(axis, loose)}: the error is far "
-                    "larger than at its other knots."
-                )
         if self.terms.regularisers.any():
-            notes.append(PRIOR_NOTE)
-            share = np.einsum("ij,jk,ki->i", inverse, self.prior, inverse, optimize=True)
+            share = np.einsum("ij,jk,ki->i", inverse, self.dense.prior, inverse, optimize=True)
             if (leaning := (share > 0.5 * inverse.diagonal()) & (errors > 0)).any():
-                notes.append(f"They, more than the data, set the error of {self._names(leaning)}.")
+                notes.append(
+                    "The regularisers, more than the data, set the error of "
+                    f"{self._names(leaning)}."
+                )
+        notes += self.curves.loose_notes(errors)
         is_positive = self.design.to_dense(1.0 * self.design.logarithmic) > 0
         lower = np.maximum(self.lower, np.where(is_positive, 0.0, -np.inf))
         near = np.minimum(self.values - lower, self.upper - self.values) < 2 * errors
@@ -282,11 +256,6 @@ class _Analysis:
                 f"A bound lies within two errors of {self._names(near)}, so take that as rough."
             )
         return notes
-
-
-def _places(axis: Abscissa, marks: np.ndarray) -> str:
-    """Some knots, as in "temperature 900 and 1200 K"."""
-    return f"{axis.name} {listed(f'{x:g}' for x in axis.values[marks])} {axis.unit}".rstrip()
 
 
 def _active(limits: Sequence[Limit], result: Result) -> list[Limit]:

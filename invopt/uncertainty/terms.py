@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from typing import Any, Protocol
 
 from invopt.derivatives.reduced import Limit, Reduced
-from invopt.errors import SolveError
+from invopt.errors import InputError, SolveError
+from invopt.objectives.correlation import histories
+from invopt.objectives.matern import Matern
 from invopt.objectives.misfits import FieldMisfit
 from invopt.objectives.observer import Comparison
 from invopt.objectives.probes import ProbeMisfit
@@ -18,6 +21,13 @@ import numpy as np
 from ufl import classes
 
 _EXACT = 1e-9  # residuals this far below the data are the solvers' own error
+_SHORTEST_HISTORY = 6  # fewer readings have no spectrum to speak of
+
+
+PROBES_NOTE = (
+    "A ProbeMisfit is not a sum of independent measurements, so no error bars are claimed. For "
+    "these, give the readings to a PointMisfit."
+)
 
 
 class Fit(Protocol):
@@ -34,7 +44,7 @@ class Fit(Protocol):
 
 @dataclass(frozen=True)
 class Rows:
-    """One misfit against rows of data. Its arrays are divided by sigma, where there is one."""
+    """One misfit against rows of data. Its arrays are standardised by the stated noise."""
 
     index: int
     name: str
@@ -59,27 +69,42 @@ class Rows:
         return self._over_sigma(self.comparison.simulated - self.comparison.measured)
 
     @property
+    def is_inside(self) -> np.ndarray:
+        """Marks the values within the Huber threshold."""
+        return abs(self.residuals) <= self.huber
+
+    @property
+    def limited(self) -> np.ndarray:
+        """The residuals, cut off at that threshold."""
+        return np.clip(self.residuals, -self.huber, self.huber)
+
+    @property
     def outliers(self) -> int:
-        return int(np.sum(abs(self.residuals) > self.huber))
+        return int(np.sum(~self.is_inside))
 
     @property
     def is_exact(self) -> bool:
         return bool(np.linalg.norm(self.residuals) <= _EXACT * np.linalg.norm(self.simulated))
 
+    @cached_property
+    def histories(self) -> list[np.ndarray]:
+        """For each sensor and component with enough values, their indices in the order of time."""
+        found = self.comparison
+        if found.times is None:
+            return []
+        width = self.count // len(found.times)
+        return [
+            rows * width + component
+            for rows in histories(found.points, found.times, found.sensors)
+            for component in range(width * (len(rows) >= _SHORTEST_HISTORY))
+        ]
+
     @property
     def persistence(self) -> float:
-        """The correlation of each residual with the next in time, or zero if chance explains it."""
-        times, points = self.comparison.times, self.comparison.points
-        is_negligible = self.has_sigma and np.mean(self.residuals**2) < 0.01
-        if times is None or self.is_exact or is_negligible:
-            return 0.0
-        places = np.zeros((len(times), 1)) if points is None else points
-        order = np.lexsort([times, *places.T])
-        residuals = np.clip(self.residuals, -self.huber, self.huber).reshape(len(times), -1)[order]
-        follows = np.all(np.diff(places[order], axis=0) == 0, axis=1)
-        products = (residuals[1:] * residuals[:-1])[follows]
-        found = float(products.sum() / np.sum(residuals**2))
-        return found if found > 0.3 and found**2 * products.size > 16 else 0.0
+        """The correlation of each residual with the next in time."""
+        limited = self.limited
+        series = [limited[history] for history in self.histories]
+        return float(sum(own[1:] @ own[:-1] for own in series) / sum(own @ own for own in series))
 
     def _over_sigma(self, values: np.ndarray) -> np.ndarray:
         return self.comparison.standardised(values.ravel())
@@ -151,8 +176,10 @@ class Terms:
             # Of several experiments, a rank may know the forms of only some.
             marks = np.array([_is_of_logarithm(term, name) for term in reduced.terms], dtype=int)
             if (weights := self.regularisers * (total(design.comm, marks) > 0)).any():
-                shift[part] = reduced.gradient(weights)[part]
                 names.append(name)
+            # Of a sum of squares, such as matern, Gauss-Newton's Hessian lacks nothing.
+            if (weights := weights * [not isinstance(t, Matern) for t in reduced.terms]).any():
+                shift[part] = reduced.gradient(weights)[part]
         return shift / np.where(values == 0, 1.0, values), names
 
     def _simulated(self) -> np.ndarray:
@@ -161,10 +188,29 @@ class Terms:
         )
 
 
+def terms_of_fit(problem: Fit, purpose: str) -> Terms:
+    """The terms of an objective, which must be misfits and regularisers."""
+    terms = Terms(problem.reduced, problem.weights)
+    if terms.has_probes:
+        raise InputError(PROBES_NOTE)
+    if not (terms.is_fit and problem.reduced.design.size):
+        raise InputError(
+            f"{purpose} needs parameters, and an objective that is a sum of misfits and "
+            "regularisers."
+        )
+    return terms
+
+
+def check_whole(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"`{name}` must be a whole number of at least {least}, but is {value!r}.")
+
+
 def _is_of_logarithm(term: Any, name: str) -> bool:
     """Whether a form holds a parameter only through its logarithm, unlike k ln(k)."""
     form = getattr(term, "form", None)
     waiting = [] if form is None else [integral.integrand() for integral in form.integrals()]
+    waiting += [term.field] if isinstance(term, Matern) and hasattr(term, "field") else []
     seen, found = set(), False
     while waiting:
         node = waiting.pop()

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from invopt.errors import SolveError
 from invopt.optimize.result import GRADES, Grade, Iteration, Result, Verdict
-from invopt.uncertainty.identifiability import on_bound
+from invopt.uncertainty.curvature import off_bounds
 from invopt.uncertainty.noise import UNLIKELY, exceeds_sigma
 from invopt.uncertainty.readings import Readings, readings_of
 from invopt.uncertainty.residuals import Measures
@@ -85,7 +85,7 @@ class Judge:
         if self._at_start:
             pairs = zip(readings, self._at_start, strict=True)
             readings = [replace(now, at_start=then.comparison.simulated) for now, then in pairs]
-        is_held = np.any([on_bound(design.read(), bound) for bound in design.bounds()], axis=0)
+        is_held = ~off_bounds(reduced)
         unknowns = design.size - design.dot(1.0 * is_held, 1.0 * is_held)
         # A binding constraint, or any other term, pulls the fit away from the data.
         is_pulled = len(weights.nonzero()[0]) > len(readings) or any(result.multipliers.values())

@@ -42,15 +42,16 @@ def check_error_bars(trial):
         compare("Gauss-Newton product", found, fit.hessian @ direction, scales.sum(1), TOLERANCE)
     if fit.covariance is None:
         return
+    # The data are not the model's, so the residuals may well follow one another in time.
     deviations = np.sqrt(np.diag(fit.covariance))
     if result is not None:
-        found = stated.vector(result.standard_errors)
+        found = stated.vector(result.uncertainty.independent_errors)
         compare("standard errors", found, deviations, deviations, TOLERANCE)
         newton_step = np.linalg.solve(fit.hessian, stated.vector(problem.gradient()))
         compare("distance from the optimum", newton_step, 0, deviations, _OPTIMUM_TOLERANCE)
     with warnings.catch_warnings(action="error"):
         posterior = invopt.laplace(problem, tolerance=TOLERANCE / 100, exact=True)
-    found = stated.vector(posterior.standard_deviations)
+    found = stated.vector(posterior.independent_errors)
     compare("laplace", found, deviations, deviations, TOLERANCE)
 
 

@@ -1,0 +1,179 @@
+"""A fit's Gauss-Newton Hessian H, in the one form that all of this package works with.
+
+That form is a basis along which H is the identity. For numbers it spans everything. For fields it
+spans the patterns that the data inform, and the *rest* is left to the prior. So the noise, the
+evidence, predictions and the sampler each need only small dense matrices, whatever the unknowns.
+"""
+
+from functools import cached_property
+
+from invopt.derivatives.reduced import Reduced
+from invopt.errors import InputError
+from invopt.ranks import total
+from invopt.uncertainty.identifiability import Inverse, is_seen, on_bound
+from invopt.uncertainty.terms import Terms, listed
+
+import numpy as np
+
+
+class Curvature:
+    """What `Dense` and `LowRank` have in common. Every method is collective.
+
+    Vectors are this rank's part of the design in physical units, and several of them are rows.
+    Matrices "along the basis" are alike on all ranks.
+
+    Attributes:
+        basis: Rows B such that B H B' is the identity.
+        free: Marks the entries that may move.
+        logarithmic: Marks those that are Gaussian in their logarithm.
+    """
+
+    basis: np.ndarray
+    free: np.ndarray
+    logarithmic: np.ndarray
+
+    def __init__(self, reduced: Reduced, terms: Terms) -> None:
+        self.reduced, self.design, self.terms = reduced, reduced.design, terms
+
+    @property
+    def misfit_roots(self) -> dict[int, np.ndarray]:
+        """For each misfit, rows L such that L'L is its weighted Hessian along the basis."""
+        raise NotImplementedError
+
+    @property
+    def prior_hessian(self) -> np.ndarray:
+        """That of the regularisers, along the basis."""
+        raise NotImplementedError
+
+    @property
+    def without_prior(self) -> int:
+        """The number of directions of the basis that the regularisers leave free."""
+        raise NotImplementedError
+
+    @cached_property
+    def responses(self) -> dict[int, np.ndarray]:
+        """For each misfit, how its standardised values (rows) change along the basis (columns)."""
+        slopes = self.reduced.reading_slopes(list(self.basis))
+        return {
+            rows.index: rows.comparison.standardised(found)
+            for rows in self.terms.rows
+            if (found := slopes[rows.index]) is not None
+        }
+
+    def rest_variances(self) -> np.ndarray:
+        """The diagonal of what the inverse of H holds beyond B'B."""
+        return np.zeros(self.design.local_size)
+
+    def rest_of(self, gradients: np.ndarray) -> np.ndarray:
+        """For each row g, what g' H^-1 g holds beyond |B g|^2."""
+        return np.zeros(len(gradients))
+
+    def is_undetermined(self, gradients: np.ndarray) -> np.ndarray:
+        """Marks the rows that change along a direction without any curvature."""
+        return np.zeros(len(gradients), dtype=bool)
+
+    def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return total(self.design.comm, first @ second.T)
+
+
+class Dense(Curvature):
+    """From the whole Hessian, which takes one tangent sweep for each unknown.
+
+    Args:
+        free: Marks the entries that may move.
+        normals: The gradients of constraints that hold exactly, as rows in the dense order.
+
+    Attributes:
+        inverse, from_data: Of H and of the misfits' part of it, in the dense order.
+        prior: The regularisers' Hessian, in the dense order.
+    """
+
+    def __init__(
+        self, reduced: Reduced, terms: Terms, free: np.ndarray, normals: np.ndarray | None = None
+    ) -> None:
+        super().__init__(reduced, terms)
+        design = self.design
+        self._normals = np.zeros((0, design.size)) if normals is None else normals
+        self._free, self.logarithmic = design.to_dense(1.0 * free) > 0, design.logarithmic
+        used = np.flatnonzero(terms.misfits).tolist()
+        self._hessians = {index: self._hessian(terms.only(index)) for index in used}
+        shift = design.to_dense(terms.logarithmic_shift()[0])
+        self.prior = self._hessian(terms.regularisers) + np.diag(shift)
+        self._forget_round_off()
+        data = np.sum(list(self._hessians.values()), axis=0)
+        self._free_the_interchangeable(data + self.prior)
+        self.from_data, self.inverse = self._inverse(data), self._inverse(data + self.prior)
+        self.free = design.from_dense(self._free)
+        self.basis = self.inverse.root[:, design.dense_positions]
+
+    @property
+    def is_convex(self) -> bool:
+        scaled = self.prior.diagonal() * self.inverse.unit**2
+        return not (self.inverse.is_indefinite or (scaled[self._free] < -1e-10).any())
+
+    @cached_property
+    def misfit_roots(self) -> dict[int, np.ndarray]:
+        return {i: root_of(part) @ self.inverse.root.T for i, part in self._hessians.items()}
+
+    @cached_property
+    def prior_hessian(self) -> np.ndarray:
+        return self.inverse.root @ self.prior @ self.inverse.root.T
+
+    @cached_property
+    def without_prior(self) -> int:
+        return len(self.basis) - len(self._inverse(self.prior).root)
+
+    def is_undetermined(self, gradients: np.ndarray) -> np.ndarray:
+        scaled = np.array([self.design.to_dense(row) for row in gradients]) * self.inverse.unit
+        along = np.linalg.norm(scaled @ self.inverse.null, axis=1)
+        return along > self.inverse.blur * np.linalg.norm(scaled, axis=1)
+
+    def _inverse(self, hessian: np.ndarray) -> Inverse:
+        return Inverse(hessian, self._free, self._normals)
+
+    def _hessian(self, weights: np.ndarray) -> np.ndarray:
+        if not weights.any():
+            return np.zeros((self.design.size, self.design.size))
+        hessian = self.reduced.hessian(weights, "gauss-newton")
+        return (hessian + hessian.T) / 2
+
+    def _forget_round_off(self) -> None:
+        slopes = abs(np.sum([part.diagonal() for part in self._hessians.values()], axis=0)) ** 0.5
+        seen, values = np.ones(len(slopes)), self.design.to_dense(self.design.read())
+        for entry in np.flatnonzero(self._free):
+            unit = self.design.from_dense(1.0 * (np.arange(len(seen)) == entry))
+            seen[entry] = is_seen(self.terms, unit, values[entry], slopes[entry])
+        self._hessians = {i: part * np.outer(seen, seen) for i, part in self._hessians.items()}
+
+    def _free_the_interchangeable(self, hessian: np.ndarray) -> None:
+        """Where only q/k is seen, a q that happens to lie on a bound does not determine k."""
+        lower, upper = map(self.design.to_dense, self.design.bounds())
+        held = np.flatnonzero(~self._free & (lower < upper) & (hessian.diagonal() > 0))
+        rank = len(self._inverse(hessian).root) if held.size else 0
+        for entry in held:
+            self._free[entry] = True
+            self._free[entry] = len(self._inverse(hessian).root) == rank
+
+
+def off_bounds(reduced: Reduced) -> np.ndarray:
+    """Marks this rank's entries that lie on no bound."""
+    design = reduced.design
+    return ~np.any([on_bound(design.read(), bound) for bound in design.bounds()], axis=0)
+
+
+def root_of(matrix: np.ndarray) -> np.ndarray:
+    """Rows L such that L'L is a semi-definite matrix, whatever the units of its entries."""
+    sizes = abs(matrix.diagonal()) ** 0.5
+    divisors = np.where(sizes > 0, sizes, 1.0)
+    values, turns = np.linalg.eigh(matrix / np.outer(divisors, divisors))
+    return (turns * values.clip(0) ** 0.5).T * sizes
+
+
+def check_determined(inverse: Inverse, labels: list[str]) -> None:
+    if inverse.undetermined.any():
+        names = dict.fromkeys(np.array(labels)[inverse.undetermined].tolist())
+        raise InputError(
+            f"Neither the data nor the regularisers determine {listed(names)}"
+            f"{' separately' * (len(names) > 1)}, so there is no finite error bar. Add a "
+            "tikhonov term, or hold a parameter fixed."
+        )

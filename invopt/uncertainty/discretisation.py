@@ -1,0 +1,121 @@
+"""Estimates how far a shorter time step or a finer mesh would move a fit's optimum.
+
+One run of the finer model gives the change of each reading, and one Gauss-Newton step turns that
+into a change of the parameters.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from invopt.derivatives.reduced_model import ReducedModel
+from invopt.errors import InputError, SolveError
+from invopt.parameters.design import Design
+from invopt.uncertainty.curvature import Curvature
+from invopt.uncertainty.readings import per_term
+from invopt.uncertainty.terms import Fit, listed
+
+import numpy as np
+
+# The whole bias is up to twice the shift. Up to this shift, 95 % intervals still cover 90 %.
+_HARMLESS = 0.3
+_IDLE_STEP = 1e-6  # the share of a step over which the loads hardly change
+_IDLE_CHANGE = 0.01  # of what halving changes. A residual that holds its step gives about 1.
+
+
+def shift_by_steps(curvature: Curvature) -> np.ndarray | None:
+    """What halving every step would add to this rank's entries, if any model has steps to halve."""
+    changes = per_term(curvature.reduced, _changes_by_steps)
+    if all(changes[rows.index] is None for rows in curvature.terms.rows):
+        return None
+    return _shift(curvature, [changes[rows.index] for rows in curvature.terms.rows])
+
+
+def _changes_by_steps(reduced: ReducedModel) -> list[np.ndarray | None]:
+    before = reduced.comparisons()
+    misfits = [term for term, found in zip(reduced.terms, before, strict=True) if found]
+
+    def changes(share: float) -> list[np.ndarray] | None:
+        if not misfits or (finer := reduced.model.with_split_steps(share)) is None:
+            return None
+        after = reduced.with_model(finer, misfits).comparisons()
+        pairs = zip(filter(None, after), filter(None, before), strict=True)
+        return [(new.simulated - old.simulated).ravel() for new, old in pairs]
+
+    try:
+        halved = changes(0.5)
+        if halved and reduced.model.fixes_step:
+            # Load steps can be halved only if a step without a change of the loads does nothing.
+            try:
+                idle = np.linalg.norm(np.concatenate(changes(_IDLE_STEP) or []))
+            except SolveError:
+                idle = np.inf
+            halved = halved if idle <= _IDLE_CHANGE * np.linalg.norm(np.hstack(halved)) else None
+    finally:
+        reduced.values()  # puts its own state back into the functions that the models share
+    return [halved.pop(0) if halved and found else None for found in before]
+
+
+def check_finer(design: Design, finer: Any) -> None:
+    if finer is None:
+        return
+    if not hasattr(finer, "reduced"):
+        raise InputError(f"`finer` is a Problem on a finer mesh, not a {type(finer).__name__}.")
+    other = finer.reduced.design
+    if design.has_fields or other.has_fields or sorted(design.labels()) != sorted(other.labels()):
+        raise InputError(
+            "The finer problem must have the same unknowns as this one, and these must be numbers."
+        )
+
+
+def shift_by_mesh(curvature: Curvature, finer: Fit) -> np.ndarray:
+    """What the finer problem would add to this rank's entries. It is left at the present values."""
+    design, other, misfits = curvature.design, finer.reduced.design, curvature.terms.rows
+    try:
+        other.write(other.from_named(design.named(design.read())))
+        pairs = zip(finer.reduced.comparisons(), finer.weights, strict=True)
+        after = [found.simulated for found, weight in pairs if found and weight]
+    finally:
+        curvature.reduced.values()
+    before = [rows.comparison.simulated for rows in misfits]
+    if [new.shape for new in after] != [old.shape for old in before]:
+        raise InputError("The finer problem must have the same misfits and rows as this one.")
+    return _shift(curvature, [(new - old).ravel() for new, old in zip(after, before, strict=True)])
+
+
+def _shift(curvature: Curvature, changes: Sequence[np.ndarray | None]) -> np.ndarray:
+    slope = np.zeros(len(curvature.basis))
+    for rows, change in zip(curvature.terms.rows, changes, strict=True):
+        if change is not None and len(slope):
+            change = rows.is_inside * rows.comparison.standardised(change)
+            slope += rows.weight * change @ curvature.responses[rows.index]
+    return -slope @ curvature.basis
+
+
+def step_notes(ratios: np.ndarray, labels: list[str]) -> list[str]:
+    """`ratios` are the shifts over the errors, in the dense order, and zero where unknown."""
+    if (worst := ratios.max()) <= _HARMLESS:
+        return []
+    if worst <= 1:
+        return [f"Halving the steps would move {_moved(ratios, labels, _HARMLESS)}."]
+    # A scheme of order n has a bias of shift / (1 - 2^-n), which falls as the step to the power n.
+    first, second = (int(np.ceil((worst / _HARMLESS) ** (1 / order))) for order in (1, 2))
+    return [
+        f"The time step is too long: halving it would move {_moved(ratios, labels, 1)}, which the "
+        f"error bars leave out. Give the model's `times` at least {second} times as many steps "
+        f"with a second-order scheme such as Crank-Nicolson or Newmark, or {first} times as many "
+        "with backward Euler or load steps."
+    ]
+
+
+def mesh_notes(ratios: np.ndarray, labels: list[str]) -> list[str]:
+    if ratios.max() <= 1:
+        return [f"The finer problem moves no parameter by more than {ratios.max():.2g} errors."]
+    return [
+        f"The mesh is too coarse: the finer problem would move {_moved(ratios, labels, 1)}, which "
+        "the error bars leave out. Fit on the finer mesh, and check that one in turn."
+    ]
+
+
+def _moved(ratios: np.ndarray, labels: list[str], above: float) -> str:
+    worst = [i for i in np.argsort(-ratios, kind="stable") if ratios[i] > above]
+    return listed((f"{labels[i]} by {float(f'{ratios[i]:.2g}'):g} errors" for i in worst), most=4)
