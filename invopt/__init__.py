@@ -11,7 +11,7 @@ from invopt.data import Measurements, read_measurements, read_table
 from invopt.domain import Domain, box, interval, read_mesh, rectangle
 from invopt.errors import InputError, InvoptError, NotConvergedError, SolveError
 from invopt.experiments import Experiments
-from invopt.models import Dirichlet, Dynamic, LoadSteps, PointLoads, Steady, Transient
+from invopt.models import Dirichlet, Dynamic, LoadSteps, Periodic, PointLoads, Steady, Transient
 from invopt.objectives import (
     AtTime,
     Constraint,
@@ -68,6 +68,7 @@ __all__ = [
     "Measurements",
     "NotConvergedError",
     "Parameter",
+    "Periodic",
     "PointLoads",
     "PointMisfit",
     "ProbeMisfit",

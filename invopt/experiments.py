@@ -159,7 +159,7 @@ def _read_by(problem: Problem) -> list[Any]:
 def _check_independent(problems: Mapping[Member, Problem]) -> None:
     """What moves with one problem must not pass for a constant in another."""
     moving = {
-        member: {*problem.parameters, *(problem.model.states if problem.model else ())}
+        member: {*problem.parameters, *(problem.model.solved_states() if problem.model else ())}
         for member, problem in problems.items()
     }
     owners = {symbol: member for member, symbols in moving.items() for symbol in symbols}

@@ -9,6 +9,7 @@ from invopt.derivatives.checkpoints import in_bytes
 from invopt.derivatives.reduced import Limit, Reduced
 from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError, NotConvergedError
+from invopt.models.chain import Chain
 from invopt.models.dependence import warn_of_frozen_states
 from invopt.models.model import Model
 from invopt.objectives.terms import Constraint, Term, as_term
@@ -39,7 +40,8 @@ class Problem:
     values, in physical units. Every method is collective.
 
     Args:
-        model: The model, or None if the objective holds no state.
+        model: The model, or None if the objective holds no state. A list of models is a chain.
+            They are solved in that order, and a later one may read an earlier one's state.
         objective: A term, a scalar UFL form, or a weighted sum of these.
         parameters: The unknowns. A parameter that is not listed is held fixed.
         memory: What each rank may spend on the steps of a run, in bytes or as text. A run that
@@ -48,14 +50,17 @@ class Problem:
 
     def __init__(
         self,
-        model: Model | None,
+        model: Model | Sequence[Model] | None,
         objective: Term | ufl.Form,
         parameters: Sequence[Parameter],
         *,
         constraints: Sequence[Constraint] = (),
         memory: float | str = "2 GB",
     ) -> None:
-        self.model, self.objective = model, as_term(objective)
+        if isinstance(model, Sequence) and model and isinstance(model[0], Model):
+            model = Chain(model)
+        self.model: Any = model
+        self.objective = as_term(objective)
         self.constraints = checked_constraints(constraints)
         bound = _bound_model(model, parameters)
         design = Design(parameters, bound.mesh.comm)

@@ -1,10 +1,12 @@
 """Simulated measurements, for trying a problem out before there are real ones."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from invopt.algebra.graph import as_expression
 from invopt.data.measurements import Measurements
 from invopt.errors import InputError
+from invopt.models.chain import Chain
 from invopt.models.loads import as_points
 from invopt.models.model import Model
 from invopt.objectives.misfits import PointMisfit
@@ -15,7 +17,7 @@ from numpy.typing import ArrayLike
 
 
 def simulate(
-    model: Model,
+    model: Model | Sequence[Model],
     expression: Any,
     points: ArrayLike,
     *,
@@ -26,11 +28,13 @@ def simulate(
     """Solve a model at its parameters' present values, and read an expression at some points.
 
     Args:
+        model: A model, or a chain of them as in `Problem`.
         times: When every point is read. By default, at the end of each step. The rows run over
             the times, with the points fastest.
         noise: The standard deviation of Gaussian noise to add. It becomes the rows' sigma.
         seed: The noise is the same for the same seed, on any number of ranks.
     """
+    model = Chain(model) if isinstance(model, Sequence) else model
     if not noise >= 0:
         raise InputError(f"The noise is a standard deviation, so it cannot be {noise}.")
     expression, rows = as_expression(expression), as_points(points, model.mesh.geometry.dim)

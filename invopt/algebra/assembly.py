@@ -1,8 +1,11 @@
 """Assembled forms that are kept until one of their variables changes."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 from invopt.algebra.compiler import compiled
+from invopt.algebra.layout import Layout
 from invopt.algebra.operators import Variable, stamps
 from invopt.algebra.spaces import local_size
 
@@ -46,13 +49,24 @@ class LocalMatrix:
         self._transposed.data = self._storage.data
         self._view = None if _is_direct(self._form) else _petsc_view(self._matrix, self._form)
 
+    def assembled(self) -> sparse.csr_array:
+        """Assemble afresh. The pattern never changes. It may have more columns than the space."""
+        self._storage.data[:] = 0.0
+        if self._view is None:
+            fem.assemble_matrix(self._storage, self._form)
+        else:
+            petsc.assemble_matrix(self._view, self._form).assemble()
+        return self._matrix
+
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each stored entry. The column is -1 outside the space."""
+        matrix = self._matrix
+        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+        return rows, np.where(matrix.indices < self._columns, matrix.indices, -1)
+
     def times(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
         if (now := stamps(self._variables)) != self._stamps:
-            self._storage.data[:] = 0.0
-            if self._view is None:
-                fem.assemble_matrix(self._storage, self._form)
-            else:
-                petsc.assemble_matrix(self._view, self._form).assemble()
+            self.assembled()
             self._stamps = now
         if transposed:
             return (self._transposed @ array)[: self._columns]
@@ -61,21 +75,78 @@ class LocalMatrix:
         return self._matrix @ array
 
 
-class SystemMatrix:
-    """A bilinear form as a distributed PETSc matrix, `petsc`, which the caller destroys.
+@dataclass(frozen=True)
+class Block:
+    """A bilinear form between two of a layout's spaces."""
 
-    On one rank that shares the entries of DOLFINx's own matrix, which fills in half the time.
+    row: int
+    column: int
+    form: ufl.Form
+
+
+class Entries(Protocol):
+    """This rank's share of a matrix, as values at fixed places."""
+
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each value, as local entries. Those at -1 are left out."""
+        ...
+
+    def values(self) -> np.ndarray: ...
+
+
+class BlockEntries:
+    """The `Entries` of a block."""
+
+    def __init__(self, block: Block, layout: Layout) -> None:
+        self._matrix = LocalMatrix(block.form, [])
+        self._starts = layout.parts[block.row].start, layout.parts[block.column].start
+
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = self._matrix.pattern()
+        return rows + self._starts[0], np.where(columns < 0, -1, columns + self._starts[1])
+
+    def values(self) -> np.ndarray:
+        return self._matrix.assembled().data
+
+
+class SystemMatrix:
+    """Blocks and further entries, as the PETSc matrix `petsc` on a layout's unknowns.
+
+    The caller destroys it. A single form on a plain layout is assembled in place. On one rank that
+    shares the entries of DOLFINx's own matrix, which fills in half the time of PETSc's.
     """
 
-    def __init__(self, form: fem.Form) -> None:
-        self._form, self._storage = form, None
-        if form.mesh.comm.size == 1 and _is_direct(form):
-            self._storage, entries = _storage(form)
-            self.petsc = _petsc_view(entries, form)
-        else:
-            self.petsc = petsc.create_matrix(form)
+    def __init__(
+        self, layout: Layout, blocks: Sequence[Block], others: Sequence[Entries] = ()
+    ) -> None:
+        self._form, self._storage = None, None
+        if layout.is_plain and len(blocks) == 1 and not others:
+            self._form = form = compiled(blocks[0].form)
+            if layout.comm.size == 1 and _is_direct(form):
+                self._storage, entries = _storage(form)
+                self.petsc = _petsc_view(entries, form)
+            else:
+                self.petsc = petsc.create_matrix(form)
+            return
+        self._parts = [*(BlockEntries(block, layout) for block in blocks), *others]
+        self._diagonal = np.zeros(layout.owned)  # which PETSc needs, even where it is zero
+        diagonal = np.arange(layout.size)[layout.entries]
+        numbers = np.append(layout.numbers, -1).astype(PETSc.IntType)
+        places = zip(*(part.pattern() for part in self._parts), (diagonal, diagonal), strict=True)
+        self.petsc = PETSc.Mat().create(layout.comm)
+        self.petsc.setSizes([(layout.owned, layout.total)] * 2, bsize=layout.block)
+        self.petsc.setType("aij")
+        self.petsc.setPreallocationCOO(
+            *(np.concatenate([numbers[e] for e in own]) for own in places)
+        )
 
-    def add_form(self) -> None:
+    def assemble(self) -> None:
+        """Replace the matrix's values by the present ones."""
+        if self._form is None:
+            values = [*(part.values() for part in self._parts), self._diagonal]
+            self.petsc.setValuesCOO(np.concatenate(values), PETSc.InsertMode.INSERT_VALUES)
+            return
+        self.petsc.zeroEntries()
         if self._storage is None:
             petsc.assemble_matrix(self.petsc, self._form)
         else:

@@ -4,6 +4,7 @@ from typing import Any
 
 from invopt.algebra.form_cache import cached_form
 from invopt.algebra.spaces import mesh_of
+from invopt.algebra.submeshes import entity_maps
 from invopt.algebra.symbolic import with_branches_apart, with_real_literals
 from invopt.domain.entities import integration_entities
 from invopt.errors import InputError
@@ -16,7 +17,7 @@ from dolfinx import fem
 def compiled(form: ufl.Form, dtype: Any = np.float64) -> fem.Form:
     """The DOLFINx form of a lowered UFL form. Collective."""
     form = _with_shared_markers(with_real_literals(with_branches_apart(form)))
-    return cached_form(_with_one_rule_a_kernel(form), dtype)
+    return cached_form(_with_one_rule_a_kernel(form), dtype, entity_maps(form))
 
 
 def _with_one_rule_a_kernel(form: ufl.Form) -> ufl.Form:

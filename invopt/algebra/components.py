@@ -1,6 +1,7 @@
 """Sizes and sums of an array for each component of its space, since each may have its own units."""
 
-from invopt.algebra.spaces import local_size, owned_size
+from invopt.algebra.layout import Layout
+from invopt.algebra.spaces import local_size
 from invopt.ranks import total
 
 import numpy as np
@@ -9,31 +10,24 @@ from mpi4py import MPI
 
 
 class Components:
-    """The methods read the owned entries of their arrays, and are collective.
+    """The methods take arrays of this rank's unknowns, and are collective.
 
     Attributes:
-        labels: The component of each owned entry.
+        labels: The component of each unknown.
     """
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self._comm = space.mesh.comm
-        labels, self.count = np.arange(local_size(space)) % space.dofmap.bs, space.dofmap.bs
-        if space.ufl_element().is_mixed:
-            self.count, parts = 0, [space]
-            while parts:
-                element = (part := parts.pop()).ufl_element()
-                if element.is_mixed:
-                    parts += map(part.sub, range(part.num_sub_spaces))
-                else:
-                    entries = part.dofmap.list
-                    labels[entries] = self.count + np.arange(entries.shape[1]) % element.block_size
-                    self.count += element.block_size
-        self.labels = labels[: owned_size(space)]
+    def __init__(self, layout: Layout) -> None:
+        self._comm, self.count, labels = layout.comm, 0, []
+        for space in layout.spaces:
+            own, count = _labels(space)
+            labels.append(self.count + own)
+            self.count += count
+        self.labels = layout.own(np.concatenate(labels))
 
     def largest(self, *arrays: np.ndarray) -> np.ndarray:
         """The largest magnitude of each array (row) in each component (column). NaN is infinite."""
         largest = np.zeros((len(arrays), self.count))
-        owned = np.abs([array[: len(self.labels)] for array in arrays])
+        owned = np.abs(arrays)
         owned[np.isnan(owned)] = np.inf
         for row, entries in zip(largest, owned, strict=True):
             np.maximum.at(row, self.labels, entries)
@@ -42,5 +36,21 @@ class Components:
         return largest
 
     def sums(self, array: np.ndarray) -> np.ndarray:
-        own = np.bincount(self.labels, array[: len(self.labels)], self.count)
+        own = np.bincount(self.labels, array, self.count)
         return total(self._comm, own.astype(float))
+
+
+def _labels(space: fem.FunctionSpace) -> tuple[np.ndarray, int]:
+    """The component of each local entry, and their number."""
+    labels, count = np.arange(local_size(space)) % space.dofmap.bs, space.dofmap.bs
+    if space.ufl_element().is_mixed:
+        count, parts = 0, [space]
+        while parts:
+            element = (part := parts.pop()).ufl_element()
+            if element.is_mixed:
+                parts += map(part.sub, range(part.num_sub_spaces))
+            else:
+                entries = part.dofmap.list
+                labels[entries] = count + np.arange(entries.shape[1]) % element.block_size
+                count += element.block_size
+    return labels, count

@@ -33,7 +33,7 @@ _WORKSHOPS = "invopt-workshops"  # the folder of the private folders
 _ABANDONED_SECONDS = 24 * 3600  # far longer than any compilation
 
 
-def cached_form(form: ufl.Form, dtype: Any) -> fem.Form:
+def cached_form(form: ufl.Form, dtype: Any, entity_maps: Any = None) -> fem.Form:
     """The DOLFINx form, compiled by one rank unless the cache holds it. Collective."""
     comm, options = form.ufl_domain().ufl_cargo().comm, {"scalar_type": dtype}
 
@@ -57,7 +57,9 @@ def cached_form(form: ufl.Form, dtype: Any) -> fem.Form:
     with failing_together(comm):
         if comm.rank != 0:
             cached(key, compile_in)  # which compiles only on a node with a cache of its own
-    return fem.form(form, dtype=dtype, jit_options=_JIT_OPTIONS, jit_comm=MPI.COMM_SELF)
+    return fem.form(
+        form, dtype=dtype, jit_options=_JIT_OPTIONS, jit_comm=MPI.COMM_SELF, entity_maps=entity_maps
+    )
 
 
 def cached(key: str, build: Callable[[Path], None]) -> Path:

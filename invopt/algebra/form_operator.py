@@ -15,6 +15,7 @@ from invopt.algebra.assembly import LocalMatrix, LocalVector
 from invopt.algebra.operators import Direction, Duals, Operator, Variable, plus
 from invopt.algebra.spaces import holds_numbers, local_size
 from invopt.algebra.step_sums import BilinearForm, StepSums
+from invopt.algebra.submeshes import entity_maps
 
 import numpy as np
 import ufl
@@ -260,6 +261,8 @@ def _without(form: ufl.Form, variables: Sequence[Variable]) -> ufl.Form:
 
 
 def _suits_step_sums(form: ufl.Form, weight: Variable, fast: list[Variable], steps: int) -> bool:
+    if entity_maps(form):
+        return False
     for variable in fast:
         if not isinstance(variable.symbol, fem.Function):
             return False

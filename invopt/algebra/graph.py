@@ -1,7 +1,7 @@
 """Turns a problem's UFL into operators, and carries derivatives through its derived fields."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ from invopt.algebra.form_operator import LinearForm, ScalarForm
 from invopt.algebra.operators import Combination, Direction, Duals, Identity, Operator, Variable
 from invopt.algebra.point_operator import PointOperator
 from invopt.algebra.spaces import holds_numbers, mesh_of, number_space
+from invopt.algebra.submeshes import check_within_submeshes, entity_maps
 from invopt.domain.entities import check_markers
 from invopt.domain.tabulation import Sites
 from invopt.errors import InputError
@@ -59,7 +60,11 @@ class Graph:
     """The variables of one problem, and the derived fields that lie between them.
 
     A variable is a state, the time, a derived field, or an input that belongs to the user. Derived
-    fields are *timed* if they change from step to step.
+    fields are listed in `of_states` if they follow a state, in `timed` if they otherwise change
+    from step to step, and else in `fixed`.
+
+    Attributes:
+        shared: Where the experiments of one fit leave their factorisations for each other.
     """
 
     def __init__(
@@ -79,6 +84,9 @@ class Graph:
         self.used: set[Variable] = set()
         self.fixed: list[tuple[Variable, Operator]] = []
         self.timed: list[tuple[Variable, Operator]] = []
+        self.of_states: list[tuple[Variable, Operator]] = []
+        self.shared: dict | None = None
+        self._last_states = {state: index for index, state in enumerate(self.states)}
         self._inputs = list(self.parameters)
         known = [*self.parameters, *self.states, *([self.clock] if self.clock else [])]
         self._variables = {variable.symbol: variable for variable in known}
@@ -113,6 +121,17 @@ class Graph:
             self._checks.append(tables.RangeCheck(self._form(excess), limited, self.comm))
         return operator
 
+    def linear_form(self, form: ufl.Form) -> LinearForm:
+        operator = self.form(form)
+        assert isinstance(operator, LinearForm)
+        return operator
+
+    def mesh_for(self, expression: Expr) -> Mesh:
+        """The mesh on which an expression is read: that of its states, or else the model's."""
+        variables = (self.variable(s) for s in symbolic.inputs(expression) if _is_field(s))
+        meshes = [v.symbol.function_space.mesh for v in variables if v in self._last_states]
+        return meshes[0] if meshes else self.mesh
+
     def at_points(self, expression: Any, sites: Sites | None) -> Operator:
         """An expression at sites or, without any, one that is the same everywhere."""
         expression = as_expression(expression)
@@ -137,7 +156,22 @@ class Graph:
         return all(isinstance(o, Identity) for variable, o in self.fixed if variable.active)
 
     def holds_state(self, operator: Operator) -> bool:
-        return any(variable in self.states for variable in operator.inputs)
+        return self.last_state(operator) >= 0
+
+    def last_state(self, operator: Operator) -> int:
+        """The place of the last of the states that an operator depends on, or -1."""
+        return max((self._last_states.get(v, -1) for v in operator.inputs), default=-1)
+
+    def derived(self) -> list[tuple[Variable, Operator]]:
+        """All derived fields, each after those that it is made from."""
+        return [*self.fixed, *self.timed, *self.of_states]
+
+    def sources(self, operators: Iterable[Operator]) -> set[Variable]:
+        """The variables that some operators read, directly or through derived fields."""
+        read = {variable for operator in operators for variable in operator.inputs}
+        for variable, operator in reversed(self.derived()):
+            read.update(operator.inputs if variable in read else ())
+        return read
 
     def watch(self, arrays: Callable[[], Any]) -> None:
         """Count a change to any of some arrays, such as measured values, as a new problem."""
@@ -173,22 +207,24 @@ class Graph:
                 variable.set(values)
 
     def push(self, nodes: list[tuple[Variable, Operator]], direction: Direction) -> None:
-        """Extend a direction to the fixed or the timed fields."""
+        """Extend a direction to some of the derived fields."""
         for variable, operator in nodes:
             if variable.active:
                 direction.put(variable, direction.through(operator))
 
     def new_duals(self) -> Duals:
         """An empty sum for every active variable but the states."""
-        derived = (variable for variable, _ in (*self.fixed, *self.timed) if variable.active)
+        derived = (variable for variable, _ in self.derived() if variable.active)
         return dict.fromkeys([*self.parameters, *derived])
 
     def _form(self, form: ufl.Form) -> LinearForm | ScalarForm:
         kind = LinearForm if form.arguments() else ScalarForm
         form = self._with_numbers_bundled(self._lowered(form))
         form = symbolic.with_fixed_quadrature(form)
-        _check_one_mesh(form)
+        check_within_submeshes(form)
         if self.motion is not None:
+            if entity_maps(form):
+                raise InputError("A Shape cannot move a model that has fields on a submesh.")
             form = symbolic.lowered(self.motion.pulled_back(form))
         if kind is LinearForm and self.clock is not None:
             form = self._with_signals_hoisted(form)
@@ -212,11 +248,13 @@ class Graph:
         return symbolic.with_powers_of_zero(symbolic.lowered(whole), is_active)
 
     def _derive(self, function: fem.Function, operator: Operator) -> None:
-        if self.holds_state(operator):
-            raise InputError(f"The field '{function}' cannot be made from the state.")
         timed = any(variable.fast for variable in operator.inputs)
         variable = Variable(function, active=operator.active, fast=timed)
         self._variables[function] = variable
+        if self.holds_state(operator):
+            self._last_states[variable] = self.last_state(operator)
+            self.of_states.append((variable, operator))
+            return
         if timed and not variable.active and _is_numbers(function) and variable.array.size <= 16:
             self._by_time[variable] = {}
         (self.timed if timed else self.fixed).append((variable, operator))
@@ -255,7 +293,7 @@ class Graph:
         for symbol in filter(_is_numbers, symbolic.inputs(form)):
             variable = self.variable(symbol)
             is_foreign = symbol.function_space.ufl_domain() != domain
-            if variable not in self.states and (variable.active or is_foreign):
+            if variable not in self._last_states and (variable.active or is_foreign):
                 groups.setdefault((variable.active, variable.fast), []).append(symbol)
         entries: dict[Expr, Expr] = {}
         for group in groups.values():
@@ -283,7 +321,8 @@ class Graph:
         signals = symbolic.signals(form, self.clock.symbol)
         if not signals:
             return form
-        holder = fem.Function(number_space(self.mesh, (len(signals),)))
+        mesh = mesh_of(form.integrals()[0].ufl_domain())
+        holder = fem.Function(number_space(mesh, (len(signals),)))
         hoisted = ufl.replace(form, {signal: holder[i] for i, signal in enumerate(signals)})
         others = [symbol for symbol in symbolic.inputs(hoisted) if symbol is not holder]
         fast = {holder, *(symbol for symbol in others if self.variable(symbol).fast)}
@@ -340,16 +379,6 @@ def time_derivative(expression: Expr, t: fem.Constant | None) -> Expr:
         elif isinstance(symbol, DerivedField) and (change := symbol.rate()) is not None:
             rate += symbolic.lowered(ufl.derivative(expression, symbol, change))
     return rate
-
-
-def _check_one_mesh(form: ufl.Form) -> None:
-    functions = (s for s in symbolic.inputs(form) if isinstance(s, fem.Function))
-    domains = {integral.ufl_domain() for integral in form.integrals()}
-    if len(domains | {function.function_space.ufl_domain() for function in functions}) > 1:
-        raise InputError(
-            "A form holds functions or measures of several meshes. Bring a field over with "
-            "invopt.interpolated, or make a term of its own for each mesh."
-        )
 
 
 def _is_numbers(symbol: Expr) -> bool:

@@ -8,7 +8,7 @@ from invopt.algebra import symbolic
 from invopt.algebra.graph import Graph, as_expression
 from invopt.algebra.linear_map import GhostSum, MatrixMap, placement
 from invopt.algebra.operators import Combination, Identity, Operator
-from invopt.algebra.spaces import Ghosts, local_size
+from invopt.algebra.spaces import Ghosts, holds_numbers, local_size
 from invopt.domain.tabulation import (
     CONTRAVARIANT,
     Sites,
@@ -57,6 +57,8 @@ def nodal_operator(
 
     Where an expression jumps between cells, a node takes the mean over the cells around it.
     """
+    if holds_numbers(space):
+        return graph.at_points(assignments[-1].value, None)
     size = local_size(space)
     free = np.ones(size, dtype=bool)
     parts: list[Any] = []

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from invopt.algebra.layout import Layout
 from invopt.algebra.petsc_objects import Options, owned_by, reason_name
 from invopt.algebra.probing import Probe
-from invopt.algebra.spaces import global_size
 from invopt.errors import InputError, SingularError, SolveError
 from invopt.ranks import anywhere
 
@@ -22,6 +22,8 @@ _METIS_ABOVE = 50_000  # below this its ordering takes longer than it saves
 _KRYLOV_TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-7
 # Round-off makes a zero pivot about 1e-16 of the trace. This leaves room for a rotation's lever.
 _CLEAR_PIVOT = 1e-9
+_BYTES_PER_ENTRY, _SOLVER_BYTES = 12, 50_000  # a value with its index; PETSc's objects themselves
+_MUMPS_MEGABYTES = 16  # the entry of its INFO that tells what it has allocated
 
 type _Method = Literal["cholesky", "lu", "cg", "gmres"]
 _SYMMETRIC: set[_Method] = {"cholesky", "cg"}
@@ -29,7 +31,10 @@ _NO = (False, "false", "0", "no", "off")
 
 _SINGULAR = (
     "The model's matrix is singular. Check that Dirichlet conditions hold every field in place, "
-    "that no coefficient is zero and, for a nonlinear model, the values that Newton starts from."
+    "that no coefficient is zero and, for a nonlinear model, the values that Newton starts from. "
+    "A field that is free up to a constant, such as an enclosed flow's pressure, can have its mean "
+    "fixed by a multiplier c on a basix.ufl.real_element: add (c * v + u * d) * dx to the "
+    "residual, where d tests c, and give the model the states [u, c]."
 )
 
 
@@ -39,7 +44,7 @@ class LinearSolver:
     Call `factorise` after each assembly. The symbolic phase is kept. Every method is collective.
 
     Args:
-        matrix: Its rows are the owned entries of `space`.
+        matrix: Its rows are the unknowns of `space`: a layout, or the owned entries of one space.
         options: PETSc options, which override the choices made here.
         is_reused: False if each factorisation will serve only a solve or two.
     """
@@ -47,12 +52,13 @@ class LinearSolver:
     def __init__(
         self,
         matrix: PETSc.Mat,
-        space: fem.FunctionSpace,
+        space: fem.FunctionSpace | Layout,
         options: Mapping[str, Any] | None = None,
         *,
         is_reused: bool = True,
     ) -> None:
-        self.matrix, self._space, self._comm = matrix, space, space.mesh.comm
+        self._layout = layout = space if isinstance(space, Layout) else Layout([space])
+        self.matrix, self._comm = matrix, layout.comm
         self.options = Options(options)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(self.options.prefix)
@@ -60,7 +66,7 @@ class LinearSolver:
         self._owned = owned_by(self, self._comm)
         self._owned.extend([self.options, self._solution, self._rhs, self.ksp])
         self._probe = Probe(matrix, self._comm)
-        size, dimension = global_size(space), space.mesh.topology.dim
+        size, dimension = layout.total, max(s.mesh.topology.dim for s in layout.spaces)
         self._is_large = size > _MULTIGRID_ABOVE[dimension]
         self._suits_own_cholesky = size < _OWN_CHOLESKY_BELOW[is_reused].get(dimension, np.inf)
         self._suits_metis = size > _METIS_ABOVE and dimension > 1
@@ -72,6 +78,23 @@ class LinearSolver:
     @property
     def is_direct(self) -> bool:
         return self.ksp.getType() == "preonly"
+
+    @property
+    def is_external(self) -> bool:
+        """Whether another package than PETSc holds the factors."""
+        return self.ksp.getPC().getFactorSolverType() != "petsc"
+
+    def size_in_bytes(self) -> float:
+        """What the matrix and its factors take on this rank. It is infinite if that is unknown."""
+        pc, local = self.ksp.getPC(), PETSc.Mat.InfoType.LOCAL
+        if not (self._has_worked and self.is_direct and pc.getType() in ("lu", "cholesky")):
+            return np.inf
+        factors, own = pc.getFactorMatrix(), self.matrix.getInfo(local)["nz_used"]
+        if pc.getFactorSolverType() == "mumps":  # which has a copy of the matrix too
+            return 3 * _BYTES_PER_ENTRY * own + 1e6 * max(factors.getMumpsInfo(_MUMPS_MEGABYTES), 1)
+        if self.is_external:
+            return np.inf
+        return _BYTES_PER_ENTRY * (2 * own + factors.getInfo(local)["nz_used"]) + _SOLVER_BYTES
 
     def factorise(self, *, check: bool = True) -> None:
         """Raises `SolveError` for a singular matrix. To make sure, `check` may take a solve."""
@@ -90,7 +113,9 @@ class LinearSolver:
         raise SingularError(_SINGULAR)
 
     def solve(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """The owned entries of the solution, from those of the right-hand side."""
+        """The owned entries of the solution, from those of a right-hand side or of each row."""
+        if rhs.ndim > 1:
+            return self._solve_block(rhs, transposed)
         if transposed and self.options.given and not self._can_transpose:
             self._check_transposed()
             self._can_transpose = True
@@ -108,6 +133,23 @@ class LinearSolver:
         assert self._method is not None
         self._has_worked.add(self._method)
         return self._solution.array_r.copy()
+
+    def _solve_block(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        """MUMPS takes all right-hand sides in one pass over its factors. Others gain nothing."""
+        pc = self.ksp.getPC()
+        is_mumps = self.is_direct and pc.getFactorSolverType() == "mumps"
+        if transposed or not (is_mumps and self._has_worked):
+            return np.array([self.solve(row, transposed=transposed) for row in rows])
+        sizes = (self._layout.owned, self._layout.total), (PETSc.DECIDE, len(rows))
+        blocks = [PETSc.Mat().createDense(sizes, comm=self.matrix.comm) for _ in range(2)]
+        blocks[0].getDenseArray()[:] = rows.T
+        for block in blocks:
+            block.assemble()
+        pc.getFactorMatrix().matSolve(*blocks)
+        solutions = blocks[1].getDenseArray().T.copy()
+        for block in blocks:
+            block.destroy()
+        return solutions
 
     def _attempt(self, rhs: np.ndarray, transposed: bool = False) -> int:
         self._rhs.array_w[:] = rhs
@@ -157,7 +199,7 @@ class LinearSolver:
 
     def _choose(self, method: _Method) -> None:
         self._method, self._can_transpose, definite = None, False, method in _SYMMETRIC
-        has_hypre = PETSc.Sys.hasExternalPackage("hypre") and self._space.dofmap.bs == 1
+        has_hypre = PETSc.Sys.hasExternalPackage("hypre") and self._layout.block == 1
         default = method if method in ("cholesky", "lu") else "hypre" if has_hypre else "gamg"
         kind = self.options.given.get("pc_type", default)
         if kind == "eisenstat":  # after which PETSc crashes as it cleans up
@@ -204,7 +246,7 @@ class LinearSolver:
         self.ksp.setTolerances(rtol=_KRYLOV_TOLERANCE, atol=0.0, max_it=2000)
         # Aggregating along negligible entries costs half as many iterations again on tetrahedra.
         self.options.set_default("pc_gamg_threshold", 0.01)
-        if (modes := _rigid_motions(self._space, self.matrix)) is not None:
+        if (modes := _rigid_motions(self._layout, self.matrix)) is not None:
             self.matrix.setNearNullSpace(modes)
             modes.destroy()
 
@@ -247,13 +289,11 @@ class LinearSolver:
         )
 
 
-def _rigid_motions(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullSpace | None:
+def _rigid_motions(layout: Layout, matrix: PETSc.Mat) -> PETSc.NullSpace | None:
     """What multigrid must keep on its coarse levels, if the unknown is a displacement."""
-    dimension = space.mesh.geometry.dim
-    if dimension == 1 or space.dofmap.bs != dimension:
+    if (nodes := layout.coordinates()) is None:
         return None
     coordinates = matrix.createVecRight()
-    nodes = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
     coordinates.array[:] = nodes.ravel()
     modes = PETSc.NullSpace().createRigidBody(coordinates)
     coordinates.destroy()

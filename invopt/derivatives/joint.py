@@ -8,7 +8,7 @@ from typing import Any
 from invopt.algebra.counts import Counts
 from invopt.data.measurements import Measurements
 from invopt.derivatives.reduced import Reduced
-from invopt.derivatives.reduced_model import LARGEST_DENSE, TermWork
+from invopt.derivatives.reduced_model import LARGEST_DENSE, ReducedModel, TermWork
 from invopt.derivatives.regularisers import from_entries
 from invopt.errors import InputError, InvoptError
 from invopt.objectives.observer import Comparison
@@ -55,6 +55,10 @@ class Joint:
 
     def __init__(self, members: Sequence[Member], comm: MPI.Comm) -> None:
         self._members, self._comm = members, comm
+        shelf: dict = {}
+        for member in members:
+            if isinstance(member.reduced, ReducedModel):
+                member.reduced.share_factorisations(shelf)
         outlines = self.from_all(
             {
                 m: (m.label, m.reduced.holds_state, [*map(_outline, m.reduced.terms)])

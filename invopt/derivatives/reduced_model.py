@@ -9,6 +9,7 @@ from typing import Any
 
 from invopt.algebra.counts import Counts
 from invopt.algebra.operators import Direction, Duals
+from invopt.algebra.spaces import holds_numbers
 from invopt.derivatives.regularisers import FieldRegularisers, matrix_of_numbers
 from invopt.derivatives.steps import Pullback
 from invopt.derivatives.sweeps import Adjoint, Source, Sweeps, Tangent, Trajectory
@@ -60,18 +61,19 @@ class ReducedModel:
     def __init__(self, model: Model, terms: Sequence[Term], design: Design, memory: float) -> None:
         self.model, self.terms, self.design, self._memory = model, terms, design, memory
         self.counts = Counts()
+        self._shelf: dict | None = None
         self._bind()
 
     def _bind(self) -> None:
         self.stepper = stepper = Stepper(self.model, self.design.parameters, self.counts)
         self.graph = graph = stepper.graph
+        graph.shared = self._shelf
         self.observers = [
             replace(t.observer(graph), checks=graph.take_checks()) for t in self.terms
         ]
         self.holds_state = np.array([graph.holds_state(o.operator) for o in self.observers])
-        at_start = [v for o in self.observers if o.sampling.seen[0] for v in o.operator.inputs]
-        if any(rate in at_start for rate in graph.states[1:]):
-            stepper.use_rules(self.model.rules(start_rate=True))
+        at_start = [o.operator for o in self.observers if o.sampling.seen[0]]
+        stepper.prepare_readings([o.operator for o in self.observers], at_start)
         self.sweeps: Sweeps | TinySweeps
         try:
             self.sweeps = TinySweeps(stepper, self.observers, self._memory)
@@ -90,6 +92,10 @@ class ReducedModel:
         if petsc_options:
             self.model.petsc_options = {**(self.model.petsc_options or {}), **petsc_options}
         self._bind()
+
+    def share_factorisations(self, shelf: dict) -> None:
+        """Take turns with the other models that are given this dictionary."""
+        self._shelf = self.graph.shared = shelf
 
     def unused_parameters(self) -> list[str]:
         return [v.symbol.name for v in self.graph.parameters if v not in self.graph.used]
@@ -162,12 +168,18 @@ class ReducedModel:
         A steady model starts from its last solution, so a trial point may change its branch.
         """
         differs = False
-        if (guess := self.stepper.first_guess) is not None:
-            with self._present() as point, suppress(SolveError):
-                self.graph.states[0].set(guess)
-                found, other = np.array([point.run.final[0], self._solved().run.final[0]])
-                gap, size = total(self.graph.comm, np.abs([found - other, found]).sum(axis=1))
-                differs = gap > 1e-4 * size + 1e-9 * total(self.graph.comm, np.abs(guess).sum())
+        if guesses := self.stepper.first_guesses():
+            with self._present(), suppress(SolveError):
+                found = [y.array for y in guesses]
+                for y, guess in guesses.items():
+                    y.set(guess)
+                self._solved()
+                for (y, guess), own in zip(guesses.items(), found, strict=True):
+                    sums = np.abs([own - y.array, own, guess]).sum(axis=1)
+                    gap, size, first = total(self.graph.comm, sums)
+                    # A multiplier of zero holds only round-off, and follows from the fields.
+                    is_field = not holds_numbers(y.symbol.function_space)
+                    differs |= is_field and gap > 1e-4 * size + 1e-9 * first
         return np.full((1, len(self.terms)), differs)
 
     def by_term(self, directions: Sequence[np.ndarray], work: TermWork) -> np.ndarray:

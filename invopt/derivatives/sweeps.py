@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import batched
 from typing import Any
 
 from invopt.algebra.counts import Counts
@@ -11,13 +12,15 @@ from invopt.derivatives.checkpoints import backwards
 from invopt.derivatives.progress import reported
 from invopt.derivatives.steps import Pullback, Weights, adjoint_step, put_state, tangent_step
 from invopt.errors import InputError
-from invopt.models.stepper import State, Stepper
+from invopt.models.rule import State
+from invopt.models.stepper import Stepper
 from invopt.objectives.observer import BlockWeights, Observer, Samples
 
 import numpy as np
 from mpi4py import MPI
 
 _PYTHON_BYTES_PER_ARRAY = 250
+_MOST_IN_A_BLOCK = 32  # of right-hand sides; more would take memory and gain no speed
 
 
 @dataclass
@@ -66,24 +69,31 @@ class Sweeps:
     """Sweeps that take one step at a time, in Python. They serve every model.
 
     If the state, the adjoint and one tangent of every step fit into `memory` bytes, they are kept.
-    Otherwise backward sweeps solve the steps again from checkpoints.
+    Otherwise backward sweeps solve the steps again from checkpoints. Half of what is then left
+    goes to the steps' factorisations, if these differ, and the rest to further tangents.
     """
 
     def __init__(self, stepper: Stepper, observers: Sequence[Observer], memory: float) -> None:
         self.stepper, self.graph, self.observers = stepper, stepper.graph, observers
-        array = self.graph.comm.allreduce(stepper.zero.nbytes, MPI.MAX) + _PYTHON_BYTES_PER_ARRAY
-        state = array * max(len(stepper.kept), 1)
-        self._slots = int(min(memory / state, 2 * stepper.count))
-        adjoint = array * (1 + stepper.boundary_is_active)
-        self._room_for_tangents = (memory / stepper.count - state - adjoint) / state
-        self.keeps_history = self._room_for_tangents >= 1 or not self.graph.stepping
+        extra, links = _PYTHON_BYTES_PER_ARRAY, stepper.links
+        own = [stepper.stored_bytes(extra), stepper.stored_bytes(extra, resumable=True)]
+        own.append(
+            sum((link.zero.nbytes + extra) * (1 + link.boundary_is_active) for link in links)
+        )
+        state, resumable, adjoint = (max(self.graph.comm.allreduce(b, MPI.MAX), extra) for b in own)
+        self._slots = int(min(memory / resumable, 2 * stepper.count))
+        self._spare = memory - stepper.count * (2 * state + adjoint)
+        self._tangent_bytes = stepper.count * state
+        self.keeps_history = self._spare >= 0 or not self.graph.stepping
         if not self.keeps_history and self._slots < 4:
-            raise InputError(f"`memory` must hold at least four states, or {4 * state} bytes.")
+            raise InputError(f"`memory` must hold at least four states, or {4 * resumable} bytes.")
 
     def forward(self) -> Trajectory:
         stepper, state = self.stepper, None
         samples = [observer.sampling.start() for observer in self.observers]
         history = []
+        for jacobian in stepper.jacobians():
+            jacobian.kept.forget()
         for step in self._steps("forward"):
             state = stepper.advance(step, state)
             for observer, blocks in zip(self.observers, samples, strict=True):
@@ -94,6 +104,8 @@ class Sweeps:
             if self.keeps_history:
                 history.append(stepper.reduced(step, state))
         assert state is not None
+        for jacobian in (jacobians := stepper.jacobians()) if self.graph.stepping else ():
+            jacobian.kept.room = max(self._spare, 0) / 2 / len(jacobians)
         return Trajectory(samples, state, history if self.keeps_history else None)
 
     def tangents(self, run: Trajectory, tangents: list[Tangent], wanted: Sequence[int]) -> None:
@@ -171,17 +183,18 @@ class Sweeps:
 
     def _march(self, run: Trajectory, tangents: list[Tangent]) -> Iterator[int]:
         """Yield each step with its state loaded, and its tangents in their directions."""
-        keep = not self.graph.stepping or len(tangents) <= self._room_for_tangents
+        factors = sum(jacobian.kept.room for jacobian in self.stepper.jacobians() if jacobian.kept)
+        room = (self._spare - factors) / self._tangent_bytes + 1
+        keep = not self.graph.stepping or len(tangents) <= room
         histories: list[list[State]] = [[] for _ in tangents]
         changes: list[Any] = [None] * len(tangents)
         state = None
         count_tangents(self.stepper.counts, tangents)
         for step in self._steps("tangent"):
             state = self._state(run, step, state)
-            for index, tangent in enumerate(tangents):
-                changes[index] = self._change(tangent, step, changes[index])
-                if keep:
-                    histories[index].append(changes[index])
+            changes = self._changes(tangents, step, changes)
+            for history, change in zip(histories, changes, strict=True) if keep else ():
+                history.append(change)
             yield step
         if keep:
             for tangent, history in zip(tangents, histories, strict=True):
@@ -192,7 +205,8 @@ class Sweeps:
 
         def advance(step: int, before: Any) -> tuple[State, State | None]:
             state = self._state(run, step, before and before[0])
-            return state, self._change(tangent, step, before and before[1]) if tangent else None
+            changes = self._changes([tangent] if tangent else [], step, [before and before[1]])
+            return state, changes[0] if changes else None
 
         count = self.stepper.count
         if self.keeps_history:
@@ -210,16 +224,28 @@ class Sweeps:
 
     def _state(self, run: Trajectory, step: int, previous: State | None) -> State:
         if run.history is None:
-            return self.stepper.reduced(step, self.stepper.advance(step, previous))
+            return self.stepper.reduced(step, self.stepper.advance(step, previous), resumable=True)
         self._load(step, previous, run.history[step])
         return run.history[step]
 
-    def _change(self, tangent: Tangent, step: int, previous: State | None) -> State:
-        if tangent.history is None:
-            change = tangent_step(self.stepper, step, previous, tangent.direction)
-            return self.stepper.reduced(step, change)
-        self._put(tangent.direction, step, previous, tangent.history[step])
-        return tangent.history[step]
+    def _changes(self, tangents: list[Tangent], step: int, previous: list) -> list[State]:
+        """Each tangent's step, from its history or else solved for in a block with the others."""
+        changes: list[Any] = [t.history and t.history[step] for t in tangents]
+        blocks: dict[bool, list[int]] = {False: [], True: []}  # of first and of second order
+        for index, tangent in enumerate(tangents):
+            if tangent.history is None:
+                blocks[tangent.direction.pair is not None].append(index)
+            else:
+                self._put(tangent.direction, step, previous[index], changes[index])
+        for block in (b for own in blocks.values() for b in batched(own, _MOST_IN_A_BLOCK)):
+            before, directions = (
+                [previous[i] for i in block],
+                [tangents[i].direction for i in block],
+            )
+            solved = tangent_step(self.stepper, step, before, directions)
+            for index, change in zip(block, solved, strict=True):
+                changes[index] = self.stepper.reduced(step, change)
+        return changes
 
     def _load(self, step: int, previous: State | None, state: State) -> None:
         self.graph.set_time(self.stepper.times[step])

@@ -2,6 +2,7 @@
 
 from invopt.models.conditions import Dirichlet
 from invopt.models.loads import PointLoads
+from invopt.models.periodic import Periodic
 from invopt.models.schemes import Dynamic, LoadSteps, Steady, Transient
 
-__all__ = ["Dirichlet", "Dynamic", "LoadSteps", "PointLoads", "Steady", "Transient"]
+__all__ = ["Dirichlet", "Dynamic", "LoadSteps", "Periodic", "PointLoads", "Steady", "Transient"]

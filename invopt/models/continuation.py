@@ -96,7 +96,7 @@ def _prediction(newton: Newton, equations: Equations, origin: np.ndarray) -> np.
         return origin
     source = equations.at(origin) + equations.slope(target - origin)
     equations.factorise()
-    return target + newton.jacobian.cancel(source)
+    return target - newton.jacobian.solve_owned(source)
 
 
 def _is_leap(
@@ -132,9 +132,9 @@ def _doubtful_share(
     equations.load(root)
     if not jacobian.is_factorised:
         equations.factorise()
-    free = move[: jacobian.ghosts.owned].copy()
+    free = move.copy()
     free[jacobian.held] = 0.0
-    held = move - jacobian.ghosts.spread(free)
+    held = move - free
     pull = equations.slope(held) if anywhere(newton.comm, held.any()) else 0.0
     weights /= weights.sum() * np.where(weights, components.sums(free**2), 1.0)
 
@@ -143,7 +143,7 @@ def _doubtful_share(
         residual = equations.at(origin + share * move) + (1 - share) * pull
         if anywhere(newton.comm, not np.isfinite(residual).all()):
             return np.nan
-        return weights @ components.sums(jacobian.cancel(residual)[: len(free)] * free)
+        return -weights @ components.sums(jacobian.solve_owned(residual) * free)
 
     if not (first := ahead(0.0)) < _NEARLY_LINEAR:
         return None
@@ -172,9 +172,8 @@ def _move_weights(
 
 def _by_continuation(newton: Newton, equations: Equations, origin: np.ndarray) -> np.ndarray | None:
     equations.load(origin)
-    gain = equations.gain
-    if equations.has_rate:
-        gain = (*(_STIFFNESS_SHARE * factor for factor in gain[:-1]), gain[-1])
+    lower, highest = equations.gain[: equations.first_rate], equations.gain[equations.first_rate :]
+    gain = (*(_STIFFNESS_SHARE * factor for factor in lower), *highest)
     point, heading, factor = origin, np.zeros_like(origin), _FIRST_DAMPING
     successes, furthest, last_advance = len(_EASINGS), np.zeros(1), newton.iterations
     with newton.jacobian.damping(gain) as damping:

@@ -30,8 +30,9 @@ def warn_of_frozen_states(graph: Graph) -> None:
             warnings.warn(
                 f"The problem reads {symbolic.described(state)}, the state of another model that "
                 f"depends on {symbolic.described(causes[0])}. That model is not solved again, so "
-                "the fit and its derivatives hold this state fixed. Solve for both fields in one "
-                "model or, if fixed values are meant, use a `.copy()` of the state.",
+                "the fit and its derivatives hold this state fixed. List both models, as in "
+                "Problem([first, second], ...) or, if fixed values are meant, use a `.copy()` of "
+                "the state.",
                 stacklevel=3,
             )
 

@@ -1,20 +1,22 @@
-"""The matrix of a step, assembled and factorised only when it has changed."""
+"""The matrix of a step, assembled and factorised only when no factors at hand will serve."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.assembly import SystemMatrix
-from invopt.algebra.compiler import compiled
+from invopt.algebra.assembly import Block, SystemMatrix
 from invopt.algebra.counts import Counts
 from invopt.algebra.form_operator import LinearForm
+from invopt.algebra.graph import Graph
+from invopt.algebra.layout import Layout
 from invopt.algebra.operators import Variable, stamps
-from invopt.algebra.petsc_objects import owned_by
 from invopt.algebra.solver import LinearSolver
-from invopt.algebra.spaces import Ghosts
+from invopt.algebra.spaces import mesh_of
 from invopt.errors import InputError, SolveError
+from invopt.models.factors import Factors, KeptFactors, fingerprint
 
 import numpy as np
 import ufl
@@ -28,23 +30,42 @@ class Damping:
 
     matrix: PETSc.Mat
     vectors: tuple[PETSc.Vec, PETSc.Vec]
+    held: np.ndarray
     factor: float = 1.0
 
-    def times(self, primal: np.ndarray) -> np.ndarray:
-        """The product as a dual array."""
+    def times(self, unknown: np.ndarray) -> np.ndarray:
         operand, product = self.vectors
-        owned = operand.getLocalSize()
-        operand.array_w[:] = primal[:owned]
+        operand.array_w[:] = unknown
         self.matrix.mult(operand, product)
-        return np.pad(self.factor * product.array_r, (0, primal.size - owned))
+        result = self.factor * product.array_r
+        result[self.held] = 0.0
+        return result
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """What the matrices of one kind of step are made from.
+
+    Attributes:
+        blocks: The forms of the residual, each with the field that tests it.
+        states: The y_i, with None for those whose gain is always zero.
+        held: The local entries that Dirichlet conditions hold.
+    """
+
+    graph: Graph
+    blocks: Sequence[tuple[int, LinearForm]]
+    states: Sequence[Variable | None]
+    layout: Layout
+    held: np.ndarray
+    counts: Counts
 
 
 class Jacobian:
-    """The matrix A = sum of gain[i] dR/dy_i, on the entries that no Dirichlet condition holds.
+    """The matrix A = sum of gain[i] dR/dy_i, on the unknowns that no Dirichlet condition holds.
 
-    Args:
-        states: The y_i, with None for those whose gain is always zero.
-        held: The entries that Dirichlet conditions hold. Solutions are zero there.
+    Attributes:
+        held: Those of this rank's unknowns that are held. Solutions are zero there.
+        kept: The factors of a run's steps, for its adjoint and its tangents.
     """
 
     is_exact = True
@@ -52,66 +73,62 @@ class Jacobian:
         "Take a shorter time step or load step, start from a better state, or bound the parameters."
     )
 
-    def __init__(
-        self,
-        residual: LinearForm,
-        states: Sequence[Variable | None],
-        held: np.ndarray,
-        options: Mapping[str, Any],
-        counts: Counts,
-    ) -> None:
-        self.space = residual.form.arguments()[0].ufl_function_space()
-        self._gain = fem.Constant(self.space.mesh, np.ones(len(states)))
-        form = _weighted_derivative(residual, states, self._gain)
-        read = symbolic.inputs(form)
-        self._variables = [variable for variable in residual.inputs if variable.symbol in read]
-        self._inputs = [v for v in self._variables if not v.fast and v not in states]
-        self._checked: list[int] | None = None
-        self._form = compiled(form)
-        self.ghosts = Ghosts(self.space)
-        self.held = held[held < self.ghosts.owned]
-        self._system = SystemMatrix(self._form)
+    def __init__(self, given: Matrices, options: Mapping[str, Any]) -> None:
+        self.given, self.layout, self._options = given, given.layout, options
+        self.held = self.layout.positions(given.held)
+        self._gain = np.ones(len(given.states))
+        self._constants: dict[ufl.Mesh, fem.Constant] = {}
+        self._blocks = self._derived_blocks()
+        read = dict.fromkeys(s for block in self._blocks for s in symbolic.inputs(block.form))
+        by_symbol = {v.symbol: v for _, form in given.blocks for v in form.inputs}
+        self._variables = [by_symbol[symbol] for symbol in read if symbol in by_symbol]
+        self._system = self._system_matrix()
         self.matrix = self._system.petsc
-        owned_by(self, self.space.mesh.comm).append(self.matrix)
+        self._inputs = [v for v in self._variables if not v.fast and v not in given.states]
         is_reused = not any(variable.fast for variable in self._variables)
-        self.solver = LinearSolver(self.matrix, self.space, options, is_reused=is_reused)
-        self._counts = counts
+        self._own = self.factors = Factors(self.matrix, self.layout, options, is_reused=is_reused)
+        self.kept = KeptFactors(self._own, self.layout, options)
         self._key: tuple | None = None
+        self._checked: list[int] | None = None
         self._options_checked = False
+
+    @property
+    def solver(self) -> LinearSolver:
+        return self.factors.solver
 
     @property
     def is_factorised(self) -> bool:
         return self._key is not None
 
-    def update(self, gain: tuple[float, ...], damping: Damping | None = None) -> None:
-        """Bring the factorisation up to the variables' present values."""
+    def update(
+        self, gain: tuple[float, ...], damping: Damping | None = None, step: int | None = None
+    ) -> None:
+        """Bring the factorisation up to the variables' present values.
+
+        Args:
+            step: Says that the values are this step's of the last run.
+        """
         key = (gain, damping, stamps(self._variables))
-        if key != self._key:
-            self.fill(gain)
-            if damping is not None:
-                same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-                self.matrix.axpy(damping.factor, damping.matrix, same)
-            rows = self.matrix.getOwnershipRange()[0] + self.held.astype(PETSc.IntType)
-            self.matrix.zeroRowsColumns(rows, 1.0)
-            self._counts.factorisations += 1
-            # Once for each set of parameters is enough, and spares Newton's iterations the cost.
-            inputs = stamps(self._inputs)
-            self.solver.factorise(check=inputs != self._checked)
-            self._checked = inputs
-            self._key = key
+        if (*key, self.factors.version) == self._key:
+            return
+        if not (factors := self.kept.of_step(step) or (not damping and self._borrowed(gain))):
+            factors = self._factorised(gain, damping, step)
+        self.factors, self._key = factors, (*key, factors.version)
 
     def fill(self, gain: tuple[float, ...]) -> None:
         """Assemble the matrix afresh, without conditions. The factorisation is then out of date."""
         self._key = None
-        self._gain.value[:] = gain
-        self.matrix.zeroEntries()
+        self._own.forget()
+        self._gain[:] = gain
+        for constant in self._constants.values():
+            constant.value[:] = gain
         self.assemble()
 
     @contextmanager
     def damping(self, gain: tuple[float, ...]) -> Iterator[Damping]:
         """A copy of the matrix at the variables' present values, without conditions."""
         self.fill(gain)
-        damping = Damping(self.matrix.copy(), self.matrix.createVecs())
+        damping = Damping(self.matrix.copy(), self.matrix.createVecs(), self.held)
         try:
             yield damping
         finally:
@@ -119,45 +136,112 @@ class Jacobian:
                 owned.destroy()
 
     def assemble(self) -> None:
-        self._system.add_form()
+        self._system.assemble()
 
     def free_part(self, dual: np.ndarray) -> np.ndarray:
-        """The owned entries of a residual, with zero on the held ones."""
-        owned = self.ghosts.collect(dual).copy()
+        """A residual for each of this rank's unknowns, with zero on the held ones."""
+        owned = self.layout.collect(dual).copy()
         owned[self.held] = 0.0
         return owned
 
     def solve_owned(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        self._counts.linear_solves += 1
+        """The unknowns for one right-hand side, or for each row of a block."""
+        self.given.counts.linear_solves += len(rhs) if rhs.ndim > 1 else 1
         try:
             solution = self.solver.solve(rhs, transposed=transposed)
         except SolveError:
             self._key = None
+            self.factors.forget()
             raise
         if not self._options_checked:
             self.solver.options.check_used()
             self._options_checked = True
-        solution[self.held] = 0.0
+        solution[..., self.held] = 0.0
         return solution
 
     def cancel(self, dual: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """The primal array x with A x + dual = 0."""
-        return self.ghosts.spread(-self.solve_owned(self.free_part(dual), transposed=transposed))
+        return self.cancel_all([dual], transposed=transposed)[0]
 
+    def cancel_all(
+        self, duals: Sequence[np.ndarray], *, transposed: bool = False
+    ) -> list[np.ndarray]:
+        """`cancel` for several at once, as one block of right-hand sides."""
+        if len(duals) == 1:
+            solutions: Any = [self.solve_owned(self.free_part(duals[0]), transposed=transposed)]
+        else:
+            block = np.array([self.free_part(dual) for dual in duals])
+            solutions = self.solve_owned(block, transposed=transposed)
+        return [self.layout.spread(-solution) for solution in solutions]
 
-def _weighted_derivative(
-    residual: LinearForm, states: Sequence[Variable | None], gain: fem.Constant
-) -> ufl.Form:
-    solved = [(index, state) for index, state in enumerate(states) if state is not None]
-    integrals = [
-        integral.reconstruct(gain[index] * integral.integrand()) if len(solved) > 1 else integral
-        for index, state in solved
-        for integral in residual.bilinear(state).integrals()
-    ]
-    if not integrals:
-        names = " or ".join(f"'{state.symbol.name}'" for _, state in solved)
-        raise InputError(
-            f"The model must solve for its highest time derivative ({names}), but the residual "
-            "does not depend on it. Use a model of lower order, such as LoadSteps."
-        )
-    return ufl.Form(integrals)
+    def _system_matrix(self) -> SystemMatrix:
+        return SystemMatrix(self.layout, self._blocks)
+
+    def _factorised(
+        self, gain: tuple[float, ...], damping: Damping | None, step: int | None
+    ) -> Factors:
+        self.fill(gain)
+        if damping is not None:
+            same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+            self.matrix.axpy(damping.factor, damping.matrix, same)
+        rows = self.matrix.getOwnershipRange()[0] + self.held.astype(PETSc.IntType)
+        self.matrix.zeroRowsColumns(rows, 1.0)
+        self.given.counts.factorisations += 1
+        factors = self.kept.room_for(step) or self._own
+        # Once for each set of parameters is enough, and spares Newton's iterations the cost.
+        inputs = stamps(self._inputs)
+        values = None if damping else [self._gain.copy(), *(v.array for v in self._variables)]
+        factors.factorise(values, check=inputs != self._checked)
+        self._checked = inputs
+        return factors
+
+    def _borrowed(self, gain: tuple[float, ...]) -> Factors | None:
+        """The factors of another experiment, if it has the very same matrix."""
+        shelf = self.given.graph.shared
+        if shelf is None or self._identity is None:
+            return None
+        signature, pattern = self._identity
+        others = shelf.setdefault(signature, {})
+        others[self._own] = pattern
+        values = [np.array(gain), *(variable.array for variable in self._variables)]
+        return next((f for f, p in others.items() if f.are_for(values, p == pattern)), None)
+
+    @cached_property
+    def _identity(self) -> tuple[tuple, bytes] | None:
+        """What must agree besides the inputs' values. The first part is alike on all ranks."""
+        if not self.is_exact or any(y in self._variables for y in self.given.states):
+            return None
+        forms = tuple((b.row, b.column, b.form.signature()) for b in self._blocks)
+        signature = forms, repr(sorted(self._options.items())), self.layout.comm.size
+        return signature, fingerprint([b.form for b in self._blocks], self.layout, self.held)
+
+    def _derived_blocks(self) -> list[Block]:
+        width, states = len(self.layout.spaces), self.given.states
+        blocks = []
+        for row, form in self.given.blocks:
+            for column in range(width):
+                moving = [(i, y) for i, y in enumerate(states) if y and i % width == column]
+                integrals = [
+                    self._weighted(integral, index)
+                    for index, state in moving
+                    for integral in form.bilinear(state).integrals()
+                ]
+                blocks += [Block(row, column, ufl.Form(integrals))] if integrals else []
+        self._check_all_solved({block.column for block in blocks})
+        return blocks
+
+    def _weighted(self, integral: ufl.Integral, index: int) -> ufl.Integral:
+        if sum(y is not None for y in self.given.states) == 1:
+            return integral  # the only gain is that of z itself
+        if (domain := integral.ufl_domain()) not in self._constants:
+            self._constants[domain] = fem.Constant(mesh_of(domain), self._gain.copy())
+        return integral.reconstruct(self._constants[domain][index] * integral.integrand())
+
+    def _check_all_solved(self, fields: set[int]) -> None:
+        width = len(self.layout.spaces)
+        for field in set(range(width)) - fields:
+            names = " or ".join(f"'{y.symbol.name}'" for y in self.given.states[field::width] if y)
+            raise InputError(
+                f"The model must solve for its highest time derivative ({names}), but the residual "
+                "does not depend on it. Use a model of lower order, such as LoadSteps."
+            )

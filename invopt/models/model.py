@@ -3,19 +3,23 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from invopt.algebra import symbolic
 from invopt.algebra.assembly import LocalVector
 from invopt.algebra.counts import Counts
-from invopt.algebra.graph import Motion
+from invopt.algebra.graph import Motion, time_derivative
+from invopt.algebra.layout import Ties, Tying
 from invopt.algebra.nodal import Assignment
+from invopt.algebra.submeshes import note_entity_maps
 from invopt.errors import InputError
 from invopt.models.conditions import Dirichlet
 from invopt.models.dependence import note_sources
 from invopt.models.loads import PointLoads
-from invopt.models.residual_checks import check_residual
-from invopt.models.stepper import Rule, Stepper
+from invopt.models.periodic import Periodic, ties_of
+from invopt.models.residual_checks import UNSHOWN, checked_residual
+from invopt.models.rule import Rule
+from invopt.models.stepper import Stepper
 from invopt.models.tangents import TangentKind, check_tangent
 from invopt.ranks import leave_to_collector, total
 
@@ -31,12 +35,17 @@ class Model:
     """A residual R(y, p, t) in the functions y, which one rule per step ties together.
 
     Subclasses say what the rules and the starting values are. All else is derived.
+
+    Attributes:
+        states: Each field, then the rate of each, and so on.
+        width: The number of fields.
+        bcs, periodic: The conditions that were given as `bcs`, sorted by their kind.
     """
 
     mesh: Mesh
-    residual: ufl.Form | None = None
+    residual: Any = None
     states: tuple[fem.Function, ...] = ()
-    bcs: Sequence[Dirichlet] = ()
+    bcs: Sequence[Any] = ()
     loads: Sequence[PointLoads] = ()
     petsc_options: Mapping[str, Any] | None = None
     times: np.ndarray | None = None
@@ -44,7 +53,12 @@ class Model:
     shape: Motion | None = None
     tangent: TangentKind = "symbolic"
     tangent_step: float | None = None
+    width: int = 1
+    entity_maps: Any = None
 
+    order = 0  # that of the highest time derivative
+    roles: ClassVar[tuple[str, ...]] = ("state",)  # what results call each field's first states
+    is_start = False  # whether it only gives another model its initial values
     fixes_step = False  # whether the residual may hold the length of a step as a number
 
     def __post_init__(self) -> None:
@@ -52,13 +66,90 @@ class Model:
         leave_to_collector(self.mesh)
         _check_shape(self.shape, self.mesh)
         check_tangent(self.tangent, self.tangent_step)
+        self.periodic: Sequence[Periodic] = ()
         if self.residual is not None:
-            check_residual(self.residual, self.states)
-            self.bcs = _on_space(self.bcs, Dirichlet, "bcs", self.states[0])
-            self.loads = _on_space(self.loads, PointLoads, "loads", self.states[0])
-            given = [*(bc.value for bc in self.bcs), *(load.strengths for load in self.loads)]
+            self.residual = checked_residual(self.residual, self.states, self.width)
+            note_entity_maps(self.entity_maps, self.residual)
+            conditions = self._on_fields(self.bcs, (Dirichlet, Periodic), "bcs")
+            self.bcs = tuple(bc for bc in conditions if isinstance(bc, Dirichlet))
+            self.periodic = tuple(bc for bc in conditions if isinstance(bc, Periodic))
+            self.loads = self._on_fields(self.loads, (PointLoads,), "loads")
+            given = [
+                *(bc.value for bc in self.bcs),
+                *(e for p in self.loads for e in p.expressions),
+            ]
             moved = [] if self.shape is None else [self.shape.displacement]
             note_sources(self.states, [self.residual, *given, *moved])
+
+    @property
+    def fields(self) -> tuple[fem.Function, ...]:
+        return self.states[: self.width]
+
+    def links(self) -> list["Model"]:
+        """The models whose residuals are solved at a step, in their order."""
+        return [] if self.residual is None else [self]
+
+    def solved_states(self) -> list[fem.Function]:
+        """The states of all its links."""
+        return [state for link in self.links() for state in link.states]
+
+    def shown_states(self) -> list[tuple[str, fem.Function]]:
+        """The states that a result holds, each with its role."""
+        roles = [role for role in self.roles for _ in range(self.width)]
+        return [(role, y) for role, y in zip(roles, self.states, strict=False) if y.name != UNSHOWN]
+
+    def unsolved(self) -> list[fem.Function]:
+        """The states that only help a scheme along, and must not be read."""
+        return []
+
+    def equations(self) -> list[ufl.Form]:
+        """For each field, the part of the residual that it tests."""
+        if self.width == 1:
+            return [self.residual]
+        whole = symbolic.lowered(self.residual)
+        tests = {node for node in symbolic.nodes(whole) if isinstance(node, ufl.Argument)}
+
+        def tested_by(field: int) -> ufl.Form:
+            own = ufl.TestFunction(self.fields[field].function_space)
+            others = {v: own if v.part() == field else ufl.zero(v.ufl_shape) for v in tests}
+            return symbolic.substituted(whole, others)
+
+        return list(map(tested_by, range(self.width)))
+
+    def field_of(self, condition: Dirichlet | Periodic | PointLoads) -> int:
+        found = [i for i, u in enumerate(self.fields) if u.function_space.contains(condition.space)]
+        kind = type(condition).__name__
+        if not found:
+            raise InputError(
+                f"A {kind} must be on the state's own space V, or on a subspace V.sub(i) "
+                "that is not collapsed."
+            )
+        if len(found) > 1:
+            raise InputError(
+                f"Two states share the space of a {kind}, so it could belong to either. Give each "
+                "a space of its own, such as V.clone()."
+            )
+        return found[0]
+
+    def prescribed(self, field: int, order: int = 0) -> list[Assignment]:
+        """A field's Dirichlet values, or that time derivative of them."""
+        assignments = []
+        for bc in (bc for bc in self.bcs if self.field_of(bc) == field):
+            value = bc.value
+            for _ in range(order):
+                value = time_derivative(value, self.t)
+            assignments.append(Assignment(bc.space, value, bc.dofs))
+        return assignments
+
+    def held(self, field: int) -> np.ndarray:
+        """The entries of a field that Dirichlet conditions name."""
+        dofs = (bc.dofs for bc in self.bcs if self.field_of(bc) == field)
+        return np.unique(np.concatenate([np.zeros(0, int), *dofs]))
+
+    def ties(self, field: int) -> Ties | None:
+        """The entries of a field that periodic conditions tie to others. Collective."""
+        own = [condition for condition in self.periodic if self.field_of(condition) == field]
+        return ties_of(self.fields[field].function_space, own, self.held(field))
 
     def rules(self, *, start_rate: bool = False) -> list[Rule]:
         """One rule for each step. `start_rate` says that the rate is read at the first time."""
@@ -103,22 +194,35 @@ class Model:
                 "A reaction belongs to one of the model's Dirichlet conditions on a single "
                 "component, such as Dirichlet(V.sub(1), ...)."
             )
-        indicator = fem.Function(self.states[0].function_space)
+        field = self.field_of(condition)
+        indicator = fem.Function(self.fields[field].function_space)
         for bc in self.bcs:
-            indicator.x.array[bc.dofs] = bc is condition
-        residual = symbolic.with_fixed_quadrature(self.residual)
+            if self.field_of(bc) == field:
+                indicator.x.array[bc.dofs] = bc is condition
+        if ties := self.ties(field):
+            indicator.x.array[:] = Tying(indicator.function_space, ties).apply(indicator.x.array)
+        residual = symbolic.with_fixed_quadrature(self.equations()[field])
         reaction = symbolic.substituted(residual, {residual.arguments()[0]: indicator})
-        direct = sum(load.work_on(indicator) for load in self.loads)
+        direct = sum(load.work_on(indicator) for load in self.loads if self.field_of(load) == field)
         if not isinstance(direct, Expr):
             return reaction
-        if self.shape is not None:
-            raise InputError(
-                "A point load lies in a cell that touches this support, and on a mesh with a Shape "
-                "its share of the reaction is not known. Refine the mesh between the two."
-            )
+        if self.shape is not None:  # this cancels the change of the measure
+            moved = ufl.grad(self.shape.displacement)
+            direct *= ufl.det(ufl.Identity(self.mesh.geometry.dim) - moved)
         dx = ufl.dx(domain=self.mesh, degree=0)
         volume = total(self.mesh.comm, LocalVector(symbolic.lowered(1 * dx), [])()).item()
         return reaction - direct / volume * dx
+
+    def _on_fields(self, items: Any, kinds: tuple[type, ...], argument: str) -> tuple[Any, ...]:
+        listed = tuple(items) if isinstance(items, Sequence) else (items,)
+        for item in listed:
+            if not isinstance(item, kinds):
+                names = " or ".join(f"invopt.{kind.__name__}" for kind in kinds)
+                raise InputError(
+                    f"`{argument}` takes a list of {names}, but holds a {type(item).__name__}."
+                )
+            self.field_of(item)  # type: ignore[arg-type]
+        return listed
 
 
 def _check_shape(shape: Motion | None, mesh: Mesh) -> None:
@@ -126,21 +230,3 @@ def _check_shape(shape: Motion | None, mesh: Mesh) -> None:
         raise InputError(f"`shape` takes an invopt.Shape, but got a {type(shape).__name__}.")
     if shape is not None and shape.mesh.ufl_domain() != mesh.ufl_domain():
         raise InputError("The Shape belongs to another mesh than the model.")
-
-
-def _on_space[T: (Dirichlet, PointLoads)](
-    items: Any, kind: type[T], argument: str, state: fem.Function
-) -> tuple[T, ...]:
-    listed = tuple(items) if isinstance(items, Sequence) else (items,)
-    for item in listed:
-        if not isinstance(item, kind):
-            raise InputError(
-                f"`{argument}` takes a list of invopt.{kind.__name__}, but holds a "
-                f"{type(item).__name__}."
-            )
-        if not state.function_space.contains(item.space):
-            raise InputError(
-                f"A {kind.__name__} must be on the state's own space V, or on a subspace V.sub(i) "
-                "that is not collapsed."
-            )
-    return listed

@@ -36,13 +36,13 @@ class DivergedError(SolveError):
 
 @dataclass(frozen=True)
 class Equations:
-    """The equations R(z) = 0 of one step. The unknown z is a primal array.
+    """The equations R(z) = 0 of one step. Arrays have an entry for each of this rank's unknowns.
 
     Attributes:
         gain: The factors c of the step's matrix.
-        has_rate: Whether the last of these belongs to a rate or an acceleration.
+        first_rate: Where those of the highest time derivative begin, or 0 if there is none.
         load: Makes an array the present value of z.
-        residual: R at the present value, as a dual array.
+        residual: R at the present value. It is zero where z is held.
         slope: The change of R there along a change of z.
         with_boundary: Gives an array the step's Dirichlet values.
         magnitude: What corrections may be compared with, besides z itself, entry by entry.
@@ -50,7 +50,7 @@ class Equations:
 
     jacobian: Jacobian
     gain: tuple[float, ...]
-    has_rate: bool
+    first_rate: int
     load: Callable[[np.ndarray], None]
     residual: Callable[[], np.ndarray]
     slope: Callable[[np.ndarray], np.ndarray]
@@ -77,9 +77,9 @@ class Newton:
     """
 
     def __init__(self, jacobian: Jacobian, options: Mapping[str, Any], is_linear: bool) -> None:
-        self.jacobian, self.is_linear, self.comm = jacobian, is_linear, jacobian.space.mesh.comm
+        self.jacobian, self.is_linear, self.comm = jacobian, is_linear, jacobian.layout.comm
         self._options = Options(options)
-        self.components = Components(jacobian.space)
+        self.components = Components(jacobian.layout)
         self._own_test = not any(f"snes_{kind}tol" in self._options for kind in "ars")
         self._own_steps = not {"snes_type", "snes_linesearch_type"} & set(self._options.given)
         self._unknown, residual = jacobian.matrix.createVecs()
@@ -112,9 +112,7 @@ class Newton:
     def solve(self, equations: Equations, guess: np.ndarray, effort: Effort = "full") -> np.ndarray:
         """A root, from a guess that has the step's Dirichlet values."""
         most_iterations, searches = _EFFORTS[effort]
-        ghosts = self.jacobian.ghosts
-        start = guess[: ghosts.owned]
-        magnitude = np.maximum(equations.magnitude[: ghosts.owned], _SHARE_OF_GUESS * abs(start))
+        start, magnitude = guess, np.maximum(equations.magnitude, _SHARE_OF_GUESS * abs(guess))
         is_users = self._users_limit is not None and effort != "brief"
         self._snes.setTolerances(max_it=self._users_limit if is_users else most_iterations)
         try:
@@ -123,7 +121,7 @@ class Newton:
                 attempt.own_test, self._current.attempt = self._own_test, attempt
                 root = self._search(attempt, start, searches)
                 if (nudged := attempt.way_off_a_cusp()) is None:
-                    return ghosts.spread(root)
+                    return root
                 start = nudged
         finally:
             del self._current.attempt
@@ -176,7 +174,7 @@ class _Attempt:
 
     def residual(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         self._move_to(x)
-        out.array_w[:] = self._jacobian.free_part(self._equations.residual())
+        out.array_w[:] = self._equations.residual()
 
     def linearise(self, x: PETSc.Vec) -> None:
         self._move_to(x)
@@ -219,8 +217,7 @@ class _Attempt:
             return None
         point, nudge, residual, imbalance = self._doubt
         nudged = point + nudge
-        self._equations.load(self._jacobian.ghosts.spread(nudged))
-        change = self._jacobian.free_part(self._equations.residual()) - residual
+        change = self._equations.at(nudged) - residual
         (size,) = self._largest(change)
         if not (np.any(size < imbalance) and np.all(size < np.inf)):
             return None
@@ -264,7 +261,7 @@ class _Attempt:
         values = x.array_r
         if self._point is None or anywhere(self._comm, not np.array_equal(values, self._point)):
             self._point = values.copy()
-            self._equations.load(self._jacobian.ghosts.spread(self._point))
+            self._equations.load(self._point)
 
 
 class _Current:

@@ -1,21 +1,18 @@
 """Newton matrices from values of the residual alone, with one evaluation for each colour."""
 
-from collections.abc import Mapping, Sequence
+import weakref
+from collections.abc import Mapping
 from typing import Any, Literal, get_args
 
 from invopt.algebra.analytic import FormCopy
-from invopt.algebra.counts import Counts
-from invopt.algebra.form_operator import LinearForm
-from invopt.algebra.operators import Variable
-from invopt.algebra.spaces import local_size
+from invopt.algebra.assembly import BlockEntries, SystemMatrix
+from invopt.algebra.layout import Layout
 from invopt.errors import InputError, SolveError
-from invopt.models.jacobian import Jacobian
+from invopt.models.jacobian import Jacobian, Matrices
 from invopt.ranks import anywhere
 
 import numpy as np
-from dolfinx import fem, la
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import sparse
 
 type TangentKind = Literal["symbolic", "complex-step", "central", "forward"]
@@ -47,27 +44,18 @@ class ColouredJacobian(Jacobian):
     is_exact = False
 
     def __init__(
-        self,
-        residual: LinearForm,
-        states: Sequence[Variable | None],
-        held: np.ndarray,
-        options: Mapping[str, Any],
-        counts: Counts,
-        kind: TangentKind,
-        step: float | None,
+        self, given: Matrices, options: Mapping[str, Any], kind: TangentKind, step: float | None
     ) -> None:
-        super().__init__(residual, states, held, options, counts)
-        self._kind, self._step, self._comm = kind, step, self.space.mesh.comm
-        self._moving = [(index, state) for index, state in enumerate(states) if state is not None]
+        super().__init__(given, options)
+        self._kind, self._step, self._comm = kind, step, self.layout.comm
+        self._moving = [(index, y) for index, y in enumerate(given.states) if y is not None]
         dtype = np.complex128 if kind == "complex-step" else np.float64
-        self._residual = FormCopy(residual, [state for _, state in self._moving], dtype)
-        size = local_size(self.space)
-        self._fields = _field_entries(self.space, size)
-        self._pattern = _local_pattern(self._form, size)
+        varied = [y for _, y in self._moving]
+        self._copies = [(field, FormCopy(form, varied, dtype)) for field, form in given.blocks]
+        self._dtype, self._fields = dtype, _field_entries(self.layout)
         self._colour_of = coloured(self._pattern)
         colours = int(self._colour_of.max(initial=-1)) + 1
         self.evaluations = {"central": 2 * colours, "forward": colours + 1}.get(kind, colours)
-        self._rows = self._pattern.tocoo().row
         of_entry = self._colour_of[self._pattern.indices]
         ends = np.cumsum(np.bincount(of_entry, minlength=colours))
         self._entries = np.split(np.argsort(of_entry, kind="stable"), ends)[:colours]
@@ -75,7 +63,10 @@ class ColouredJacobian(Jacobian):
         self._name = f"The '{kind}' tangent with {shown}"
         self.advice = f"{self._name} may be too inexact: try another tangent_step, or 'symbolic'."
 
-    def assemble(self) -> None:
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._rows, self._pattern.indices
+
+    def values(self) -> np.ndarray:
         steps, values = self._steps(), np.zeros(self._pattern.nnz)
         here = self._residual({}) if self._kind == "forward" else None
         for colour, entries in enumerate(self._entries):
@@ -83,38 +74,55 @@ class ColouredJacobian(Jacobian):
             values[entries] = change[self._rows[entries]]
         if self._kind != "complex-step":
             self._check_seen(steps, values)
-        indptr, columns = (
-            array.astype(PETSc.IntType) for array in (self._pattern.indptr, self._pattern.indices)
-        )
-        self.matrix.setValuesLocalCSR(indptr, columns, values / steps[columns], addv=True)
-        self.matrix.assemble()
+        return values / steps[self._pattern.indices]
+
+    def _system_matrix(self) -> SystemMatrix:
+        places = (BlockEntries(block, self.layout).pattern() for block in self._blocks)
+        rows, columns = np.hstack(list(places))
+        rows, columns, size = rows[columns >= 0], columns[columns >= 0], self.layout.size
+        self._pattern = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+        self._rows = self._pattern.tocoo().row
+        return SystemMatrix(self.layout, [], [weakref.proxy(self)])
+
+    def _residual(self, arrays: dict) -> np.ndarray:
+        result: np.ndarray = np.zeros(self.layout.size, self._dtype)
+        for field, copy in self._copies:
+            result[self.layout.parts[field]] += copy(arrays)
+        return result
 
     def _change(self, shift: np.ndarray, here: np.ndarray | None) -> np.ndarray:
         """The residual's change, to first order, as the unknown moves by `shift`."""
 
         def at(factor: complex) -> np.ndarray:
-            gain = self._gain.value
-            return self._residual({y: y.array + factor * gain[i] * shift for i, y in self._moving})
+            moves = ((y, self._gain[i] * shift[self._part(i)]) for i, y in self._moving)
+            return self._residual({y: y.array + factor * move for y, move in moves})
 
         if self._kind == "complex-step":
             return at(1j).imag
         return (at(1) - at(-1)) / 2 if here is None else at(1) - here
 
-    def _magnitudes(self) -> list[np.ndarray]:
-        """Each state in the units of the unknown."""
-        return [np.abs(y.array / self._gain.value[index]) for index, y in self._moving]
+    def _part(self, state: int) -> slice:
+        return self.layout.parts[state % len(self.layout.parts)]
+
+    def _magnitudes(self, extreme: np.ufunc) -> np.ndarray:
+        """The largest or the smallest of each entry's states, in the units of the unknown."""
+        result = np.full(self.layout.size, np.nan)
+        for index, y in self._moving:
+            own = result[self._part(index)]
+            extreme(own, np.abs(y.array / self._gain[index]), out=own)
+        return result
 
     def _steps(self) -> np.ndarray:
         steps = np.full(len(self._colour_of), self._step or _DEFAULT_STEPS[self._kind], dtype=float)
         if self._step is None:
-            magnitude = np.max(self._magnitudes(), axis=0)
+            magnitude = self._magnitudes(np.fmax)
             for field in self._fields:
                 largest = self._comm.allreduce(magnitude[field].max(initial=1.0), MPI.MAX)
                 steps[field] *= 2.0 ** np.round(np.log2(largest))
         return steps
 
     def _check_seen(self, steps: np.ndarray, changes: np.ndarray) -> None:
-        smallest = np.min(self._magnitudes(), axis=0)
+        smallest = self._magnitudes(np.fmin)
         is_lost = anywhere(self._comm, np.any(smallest + steps == smallest))
         if is_lost or not anywhere(self._comm, changes.any()):
             raise SolveError(
@@ -136,17 +144,10 @@ def coloured(pattern: sparse.csr_array) -> np.ndarray:
     return colours
 
 
-def _local_pattern(form: fem.Form, size: int) -> sparse.csr_array:
-    """The entries that this rank may add to, with its ghosts among the rows and columns."""
-    matrix = fem.create_matrix(form, la.BlockMode.expanded)
-    width = max(size, int(matrix.indices.max(initial=-1)) + 1)
-    entries = (np.ones(len(matrix.indices), dtype=bool), matrix.indices, matrix.indptr)
-    return sparse.csr_array(entries, shape=(size, width), copy=True)[:, :size]
-
-
-def _field_entries(space: fem.FunctionSpace, owned: int) -> list[Any]:
-    """The owned entries of each field of a mixed space, which may have units of their own."""
-    if not space.ufl_element().is_mixed:
-        return [slice(None)]
-    entries = (np.unique(space.sub(i).dofmap.list) for i in range(space.num_sub_spaces))
-    return [field[field < owned] for field in entries]
+def _field_entries(layout: Layout) -> list[Any]:
+    """The local entries of each field, and each part of a mixed one, which have their own units."""
+    entries: list[Any] = []
+    for space, part in zip(layout.spaces, layout.parts, strict=True):
+        subspaces = map(space.sub, range(space.num_sub_spaces * space.ufl_element().is_mixed))
+        entries += [part.start + np.unique(sub.dofmap.list) for sub in subspaces] or [part]
+    return entries

@@ -79,7 +79,7 @@ class PointMisfit(Term):
         data = self.measurements
         in_time = take_up(graph, data)
         points, point_of_row = _distinct_rows(data.points)
-        located = locate(graph.mesh, points, nearest=self.outside == "nearest")
+        located = locate(graph.mesh_for(self.expression), points, nearest=self.outside == "nearest")
         used = located.found[point_of_row]
         self._check_found(used)
         site_of_point = np.full(len(points), -1)
@@ -241,7 +241,8 @@ class FieldMisfit(Term):
     def observer(self, graph: Graph) -> Observer:
         arrays, space, ghosts = self._arrays, self.space, Ghosts(self.space)
         in_time = interpolation_in_time(graph.times, self.times, len(arrays), "field {}".format)
-        if {space.ufl_domain(), self.measure.ufl_domain()} - {graph.mesh.ufl_domain(), None}:
+        own = graph.mesh_for(self.expression).ufl_domain()
+        if {space.ufl_domain(), self.measure.ufl_domain()} - {own, None}:
             raise InputError(
                 "The data and the measure of a FieldMisfit must be on the model's mesh."
             )

@@ -56,7 +56,7 @@ class ProbeMisfit(Term):
             raise InputError('Probes see a volume or a side, as in measure=domain.ds("top").')
 
     def observer(self, graph: Graph) -> Observer:
-        data, mesh = self.measurements, graph.mesh
+        data, mesh = self.measurements, graph.mesh_for(self.expression)
         if self.measure.ufl_domain() not in (None, mesh.ufl_domain()):
             raise InputError("The measure of a ProbeMisfit must be on the model's mesh.")
         if data.points.shape[1] < mesh.geometry.dim:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from invopt.derivatives.progress import reported
 from invopt.errors import SolveError
-from invopt.models import Dynamic, LoadSteps
 from invopt.models.model import Model
 from invopt.output.fields import Entry, FieldReader, FieldWriter
 from invopt.output.files import file_names
@@ -61,10 +61,12 @@ def write_guesses(writer: FieldWriter, problem: Problem, number: int) -> dict[st
     none, or another. Give those solutions by the experiments' names. Collective."""
 
     def write(name: str, prefix: str, experiment: Any) -> dict[str, Entry]:
-        if experiment.reduced.stepper.first_guess is None:
-            return {}
-        u = experiment.model.states[0]
-        return {name: writer.field(f"{number}-state-{prefix}guess", u.function_space, u.x.array)}
+        return {
+            name + suffix: writer.field(
+                f"{number}-state-{prefix}guess{suffix.lstrip()}", u.function_space, u.x.array
+            )
+            for suffix, u in _guessed(experiment).items()
+        }
 
     return _from_each(problem, write)
 
@@ -77,9 +79,15 @@ def restore_guesses(reader: FieldReader, problem: Problem, entries: Mapping[str,
         problem.value()  # the script's own guess stays the first, by which a branch is judged
     with failing_together(problem.reduced.design.comm):
         for name, experiment in _experiments(problem).items():
-            if name in entries:
-                u = experiment.model.states[0]
-                u.x.array[:] = reader.field_on(u.name, entries[name], u.function_space).x.array
+            for suffix, u in _guessed(experiment).items():
+                if entry := entries.get(name + suffix):
+                    u.x.array[:] = reader.field_on(u.name, entry, u.function_space).x.array
+
+
+def _guessed(experiment: Any) -> dict[str, fem.Function]:
+    """The states that are Newton's guess, by what is added to the experiment's name for each."""
+    states = experiment.reduced.stepper.first_guesses()
+    return {f" +{index}" if index else "": y.symbol for index, y in enumerate(states)}
 
 
 def _experiments(problem: Problem) -> dict[str, Any]:
@@ -107,12 +115,11 @@ def _from_each(
 
 def _named_states(model: Model, prefix: str) -> list[tuple[str, str, fem.Function]]:
     """Each state with its name in the result and the stem of its files."""
-    usual = ["state", "velocity" if isinstance(model, Dynamic) else "rate", "acceleration"]
     named: dict[str, fem.Function] = {}
-    states = model.states[:1] if isinstance(model, LoadSteps) else model.states
-    for state, role in zip(states, usual, strict=False):
+    for role, state in model.shown_states():
         name = role if state.name == "f" else state.name  # DOLFINx's name for those without one
-        named[f"{name} ({role})" if name in named else name] = state
+        taken = chain([name, f"{name} ({role})"], (f"{name} ({role} {i})" for i in count(2)))
+        named[next(label for label in taken if label not in named)] = state
     stems = [f"state-{prefix}{stem}" for stem in file_names(named)]
     return list(zip(named, stems, named.values(), strict=True))
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from invopt.algebra.operators import Variable
 from invopt.derivatives.reduced import Reduced
 from invopt.derivatives.reduced_model import ReducedModel
 
@@ -19,18 +20,17 @@ class Anchor:
     def __init__(self, reduced: Reduced) -> None:
         reduced.values()
         self._design, self._values = reduced.design, reduced.design.read()
-        self._solutions: dict[ReducedModel, np.ndarray] = {}
+        self._solutions: dict[Variable, np.ndarray] = {}
         reduced.by_term([], self._keep_solution)
 
     def move(self, step: np.ndarray | float = 0.0) -> None:
         """Put the parameters this far from the anchor, with its solution as Newton's guess."""
-        for model, solution in self._solutions.items():
-            model.graph.states[0].set(solution)
+        for state, solution in self._solutions.items():
+            state.set(solution)
         self._design.write(self._values + step)
 
     def _keep_solution(self, model: ReducedModel, _: Sequence[np.ndarray]) -> np.ndarray:
-        if model.stepper.first_guess is not None:
-            self._solutions[model] = model.graph.states[0].storage.copy()
+        self._solutions |= {y: y.storage.copy() for y in model.stepper.first_guesses()}
         return np.zeros((0, len(model.terms)))
 
 

@@ -10,7 +10,8 @@ from invopt.derivatives.progress import reported
 from invopt.derivatives.reduced import Reduced
 from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError, SolveError
-from invopt.models.stepper import Rule, State
+from invopt.models.link import Link
+from invopt.models.rule import Rule, State
 from invopt.problem import Problem
 from invopt.ranks import total
 from invopt.uncertainty.anchor import anchored
@@ -120,13 +121,18 @@ class _Run:
 
     def follow(self, step: int, real: State) -> None:
         """Take a step whose solution at the real parts of the parameters is loaded."""
-        stepper, rule = self._stepper, self._stepper.rules[step]
         self._derive(self._graph.timed)
-        if step == 0:
-            self._state = stepper.padded([self._value(operator) for operator in stepper.initial])
-        base = rule.carried(self._state)
-        unknown = None if rule.gain is None else self._solve(step, rule, base, real[rule.solved])
-        self._load(rule.completed(base, unknown))
+        previous, self._state = self._state, []
+        for link in self._stepper.links:
+            rule = link.rules[step]
+            before = previous[link.span] or link.padded(list(map(self._value, link.initial)))
+            state = rule.carried(before)
+            if rule.gain is not None:
+                guess = link.chosen(real[link.span], rule.solved)
+                state = link.completed(rule, state, self._solve(link, step, rule, state, guess))
+            self._load(link, state)
+            self._derive(link.derived())
+            self._state += state
         for observer, samples in zip(self._observers, self._samples, strict=True):
             if observer.sampling.seen[step]:
                 observer.sampling.add(step, self._value(observer.operator), samples)
@@ -134,19 +140,20 @@ class _Run:
     def shares(self) -> list[complex]:
         return [o.value(s) for o, s in zip(self._observers, self._samples, strict=True)]
 
-    def _solve(self, step: int, rule: Rule, base: State, guess: np.ndarray | None) -> np.ndarray:
+    def _solve(
+        self, link: Link, step: int, rule: Rule, base: State, guess: np.ndarray
+    ) -> np.ndarray:
         """The real matrix only steers the iteration, so the root does not depend on it."""
-        stepper = self._stepper
-        assert guess is not None and rule.gain is not None
-        jacobian, unknown = stepper.jacobian(rule), guess.astype(complex)
-        if stepper.boundary:
-            target = self._value(stepper.boundary[rule.prescribed])
-            unknown = stepper.prescribed(rule, base, target, unknown)
+        assert rule.gain is not None
+        jacobian, unknown = link.jacobian(step), guess.astype(complex)
+        if link.boundary:
+            target = self._value(link.boundary[rule.prescribed])
+            unknown = link.prescribed(rule, base, target, unknown)
         carried = [y / c for y, c in zip(base, rule.gain, strict=True) if c and y is not None]
         before, has_settled = np.full(2, np.inf), np.zeros(2, dtype=bool)
         for _ in range(_MOST_ITERATIONS):
-            self._load(rule.completed(base, unknown))
-            correction = by_parts(jacobian.cancel, self._value(stepper.residual))
+            self._load(link, link.completed(rule, base, unknown))
+            correction = by_parts(jacobian.cancel, self._value(link.residual))
             unknown = unknown + correction
             size, scale = self._largest([correction]), self._largest([unknown, *carried])
             # An imaginary part that should be zero is all round-off.
@@ -179,7 +186,6 @@ class _Run:
             if variable.active:
                 self._arrays[variable] = self._value(operator)
 
-    def _load(self, state: State) -> None:
-        self._state = state
-        for variable, array in zip(self._graph.states, state, strict=True):
-            self._arrays[variable] = self._stepper.zero if array is None else array
+    def _load(self, link: Link, state: State) -> None:
+        for variable, array, zero in zip(link.states, state, link.zeros, strict=True):
+            self._arrays[variable] = zero if array is None else array

@@ -8,7 +8,8 @@ from invopt.algebra.counts import Counts
 from invopt.errors import InputError, SolveError
 from invopt.models.jacobian import Jacobian
 from invopt.models.model import Model
-from invopt.models.stepper import State, Stepper
+from invopt.models.rule import State
+from invopt.models.stepper import Stepper
 from invopt.models.tangents import TANGENT_KINDS, TangentKind, check_tangent
 from invopt.verify.text import number, table
 
@@ -63,6 +64,8 @@ def compare_tangents(model: Model, *, step: float | None = None) -> TangentCompa
         raise InputError(
             f"compare_tangents takes a model, such as problem.model, not a {type(model).__name__}."
         )
+    if model.residual is None:
+        raise InputError("compare_tangents takes one model with a residual, and not a chain.")
     check_tangent("forward", step)
     start = [state.x.array.copy() for state in model.states]
     comparison = TangentComparison()
@@ -75,7 +78,7 @@ def compare_tangents(model: Model, *, step: float | None = None) -> TangentCompa
             try:
                 record = run.measure(exact, solution)
                 own = solution if run is exact else run.solve(start)
-                difference = _difference(model.mesh.comm, own[0], solution[0])
+                difference = _difference(model.mesh.comm, run.fields(own), run.fields(solution))
                 record = replace(record, iterations=run.iterations, difference=difference)
             except (SolveError, InputError) as error:
                 record = replace(record, failure=str(error))
@@ -90,7 +93,10 @@ class _Run:
         self.model = copy.copy(model)
         self.model.tangent, self.model.tangent_step = kind, step
         self.stepper = Stepper(self.model, (), Counts())
-        self.iterations = 0
+        self.link, self.iterations = self.stepper.links[-1], 0
+
+    def fields(self, state: State) -> np.ndarray:
+        return self.link.chosen(state[self.link.span], range(self.model.width))
 
     def solve(self, start: list[np.ndarray]) -> State:
         stepper, state = self.stepper, None
@@ -98,7 +104,7 @@ class _Run:
         stepper.graph.refresh()
         for step in range(stepper.count):
             state = stepper.advance(step, state)
-        newtons = [stepper.system(rule)[1] for rule in stepper.rules if rule.gain]
+        newtons = [self.link.solver(rule).newton for rule in self.link.rules if rule.gain]
         self.iterations = newtons.count(None) + sum(n.iterations for n in set(newtons) if n)
         assert state is not None
         return state
@@ -108,7 +114,7 @@ class _Run:
         reference, jacobian = exact.assembled(solution), self.assembled(solution)
         comm.barrier()
         began = time.perf_counter()
-        jacobian.fill(self.stepper.rules[-1].gain or ())
+        jacobian.fill(self.link.rules[-1].gain or ())
         seconds = comm.allreduce(time.perf_counter() - began, MPI.MAX)
         gap = jacobian.matrix.copy()
         gap.axpy(-1.0, reference.matrix)
@@ -119,12 +125,12 @@ class _Run:
 
     def assembled(self, solution: State) -> Jacobian:
         """The matrix that Newton would use in the last step, before any condition is applied."""
-        stepper, rule = self.stepper, self.stepper.rules[-1]
+        stepper, rule = self.stepper, self.link.rules[-1]
         stepper.graph.refresh()
         stepper.graph.set_time(stepper.times[-1])
         stepper.load(solution)
-        jacobian, newton = stepper.system(rule)
-        jacobian = newton.jacobian if newton else jacobian
+        solver = self.link.solver(rule)
+        jacobian = solver.newton.jacobian if solver.newton else solver.jacobian
         jacobian.fill(rule.gain or ())
         return jacobian
 
@@ -134,7 +140,6 @@ def _put(model: Model, arrays: list[np.ndarray]) -> None:
         state.x.array[:] = array
 
 
-def _difference(comm: MPI.Comm, own: np.ndarray | None, exact: np.ndarray | None) -> float:
-    assert own is not None and exact is not None
+def _difference(comm: MPI.Comm, own: np.ndarray, exact: np.ndarray) -> float:
     gap, size = (comm.allreduce(np.abs(a).max(initial=0.0), MPI.MAX) for a in (own - exact, exact))
     return float(gap / size) if size else float(gap)

@@ -4,7 +4,8 @@ from generated.checks import check
 from invopt.algebra import compiler
 from invopt.derivatives import sweeps
 from invopt.derivatives.tiny import sweeps as one_cell
-from invopt.models import schemes, stepper
+from invopt.models import time_schemes
+from invopt.models.rule import Rule, scaled
 from invopt.objectives import losses
 from invopt.parameters.shape import movement
 from invopt.uncertainty import noise
@@ -84,18 +85,18 @@ def test_uneven_steps_taken_as_even(failures):
     def fault(rules):
         return lambda times, *rest: rules(np.linspace(times[0], times[-1], len(times)), *rest)
 
-    assert "value" in failures(ROD, schemes, "_rules", fault)
+    assert "value" in failures(ROD, time_schemes, "for_each_step", fault)
 
 
 def test_a_transpose_that_is_off_by_a_ten_thousandth(failures):
     def fault(carried):
         def slightly_off(self, previous, *, transposed=False):
             arrays = carried(self, previous, transposed=transposed)
-            return [stepper.scaled(1.0001 if transposed else 1, array) for array in arrays]
+            return [scaled(1.0001 if transposed else 1, array) for array in arrays]
 
         return slightly_off
 
-    found = failures(ROD, stepper.Rule, "carried", fault)
+    found = failures(ROD, Rule, "carried", fault)
     assert "adjoint gradient" in found
     assert "value" not in found
 

@@ -165,8 +165,7 @@ def test_large_models_turn_to_multigrid(monkeypatch):
 
 
 def method_of(problem):
-    stepper = problem.reduced.stepper
-    ksp = stepper.system(stepper.rules[0])[0].solver.ksp
+    ksp = problem.reduced.stepper.jacobians()[0].solver.ksp
     return ksp.getType(), ksp.getPC().getType()
 
 

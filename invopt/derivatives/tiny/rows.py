@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from invopt.algebra.operators import Direction, Duals, Variable, plus, stamps
 from invopt.derivatives.tiny.program import Entry
-from invopt.models.stepper import State, Stepper
+from invopt.models.rule import State
+from invopt.models.stepper import Stepper
 
 import numpy as np
 
@@ -18,7 +19,7 @@ class Rows:
     """
 
     def __init__(self, stepper: Stepper, read: Iterable[Entry]) -> None:
-        self._stepper, size = stepper, stepper.zero.size
+        self._stepper, size = stepper, stepper.links[0].zero.size
         states = [(y, i) for y in stepper.graph.states for i in range(size)]
         entries = sorted(dict.fromkeys([*states, *read]), key=lambda entry: not entry[0].active)
         self.columns = {entry: column for column, entry in enumerate(entries)}
@@ -62,9 +63,9 @@ class Rows:
             duals[variable] = plus(duals[variable], dual)
 
     def flat(self, first_states: Sequence[np.ndarray | None]) -> np.ndarray:
-        zero = self._stepper.zero
+        zero = self._stepper.links[0].zero
         return np.concatenate(
-            [zero if y is None else y for y in self._stepper.padded(first_states)]
+            [zero if y is None else y for y in self._stepper.links[0].padded(first_states)]
         )
 
     def state(self, row: np.ndarray) -> State:

@@ -93,16 +93,18 @@ class TinySweeps:
         moving = [observer for observer in observers if observer.varies_in_time]
         if not all(isinstance(observer.sampling, RowSampling) for observer in moving):
             raise UnsuitableError
-        residual, *outputs = map(pointwise, (stepper.residual, *(o.operator for o in moving)))
+        residual, *outputs = map(
+            pointwise, (stepper.links[0].residual, *(o.operator for o in moving))
+        )
         self._scheme, solves = _scheme(stepper)
-        checks = [(check, solves) for check in stepper.checks]
+        checks = [(check, solves) for check in stepper.links[0].checks]
         checks += [(check, o.sampling.seen) for o in observers for check in o.checks]
         excesses = [pointwise(check.excess) for check, _ in checks]
         read = (e for source in (residual, *outputs, *excesses) for e in source.entries.values())
         self._rows = rows = Rows(stepper, read)
         if rows.active > _MOST_ACTIVE or 32 * stepper.count * rows.active**2 > memory:
             raise UnsuitableError
-        self._kernels = Kernels(len(self.graph.states), stepper.zero.size)
+        self._kernels = Kernels(len(self.graph.states), stepper.links[0].zero.size)
         layout = Layout(rows.columns, rows.active, self._kernels)
         self._checks = [
             (check, translated(source, layout, used))
@@ -113,13 +115,13 @@ class TinySweeps:
             id(o): _Reading(translated(source, layout, o.sampling.seen), o.sampling, self._kernels)
             for o, source in zip(moving, outputs, strict=True)
         }
-        self._has_active_start = any(operator.active for operator in stepper.initial)
+        self._has_active_start = any(operator.active for operator in stepper.links[0].initial)
         self._last = stepper.count - 1
 
     def forward(self) -> Trajectory:
         stepper, table, rows = self.stepper, self._rows, self._rows.given()
         self.graph.set_time(stepper.times[0])
-        initial = table.flat([operator.value() for operator in stepper.initial])
+        initial = table.flat([operator.value() for operator in stepper.links[0].initial])
         counts, step = np.zeros(2, dtype="l"), 0
         arguments = "forward", self._residual.struct, self._scheme
         while (step := self._kernels(*arguments, step, initial, rows, counts)) < stepper.count:
@@ -206,7 +208,9 @@ class TinySweeps:
         if self._has_active_start:
             self.graph.set_time(self.stepper.times[0])
             for start, direction in zip(initial, directions, strict=True):
-                start[:] = self._rows.flat([direction.through(o) for o in self.stepper.initial])
+                start[:] = self._rows.flat(
+                    [direction.through(o) for o in self.stepper.links[0].initial]
+                )
         extra = None if pairs is None else run.second(self._residual, pairs)
         self._solve("tangent", run, count, count, initial, extra, changes)
         for tangent, history in zip(batch, changes, strict=True):
@@ -232,7 +236,7 @@ class TinySweeps:
         if self._has_active_start:
             self.graph.set_time(self.stepper.times[0])
             weights = self._rows.state(to_initial)
-            for operator, weight in zip(self.stepper.initial, weights, strict=False):
+            for operator, weight in zip(self.stepper.links[0].initial, weights, strict=False):
                 pull(operator, weight, duals)
         return multipliers
 
@@ -250,7 +254,7 @@ class TinySweeps:
         self, run: _Run, changes: np.ndarray, sources: list[Source], first: Adjoint | None
     ) -> np.ndarray:
         """Each step's Hessian of the Lagrangian, without the losses', times each of `changes`."""
-        if first is not None and self.stepper.residual.degree > 1:
+        if first is not None and self.stepper.links[0].residual.degree > 1:
             products = self._residual.gradient.changes(run.rows, changes, first.history.values)
         else:
             products = np.zeros_like(changes)
@@ -277,7 +281,9 @@ def _between(tangents: np.ndarray, products: np.ndarray) -> np.ndarray:
 
 def _check_suitable(stepper: Stepper) -> None:
     model, graph = stepper.model, stepper.graph
-    is_tiny = graph.comm.size == 1 and stepper.zero.size <= _MOST_UNKNOWNS
+    if len(stepper.links) != 1 or model.width > 1 or model.residual is None or graph.of_states:
+        raise UnsuitableError
+    is_tiny = graph.comm.size == 1 and stepper.links[0].zero.size <= _MOST_UNKNOWNS
     if not (graph.stepping and is_tiny and is_one_value_a_cell(model.states[0])):
         raise UnsuitableError
     has_own_solver = model.petsc_options or model.tangent != "symbolic"
@@ -288,13 +294,13 @@ def _check_suitable(stepper: Stepper) -> None:
 def _scheme(stepper: Stepper) -> tuple[Any, np.ndarray]:
     """The rules as kernels.c takes them, and the steps that solve."""
     count = len(stepper.graph.states)
-    distinct = {rule: index for index, rule in enumerate(dict.fromkeys(stepper.rules))}
+    distinct = {rule: index for index, rule in enumerate(dict.fromkeys(stepper.links[0].rules))}
     carry, gain = np.zeros((len(distinct), count, count)), np.zeros((len(distinct), count))
     for rule, index in distinct.items():
         gain[index] = rule.gain or 0.0
         for row, column, value in rule.carry:
             carry[index, row, column] = value
-    chosen = [distinct[rule] for rule in stepper.rules]
-    solved = np.array([rule.solved for rule in stepper.rules], dtype=np.intc)
+    chosen = [distinct[rule] for rule in stepper.links[0].rules]
+    solved = np.array([rule.solved[0] for rule in stepper.links[0].rules], dtype=np.intc)
     solves = gain[chosen].any(axis=1)
     return structure([stepper.count], [carry[chosen], gain[chosen], solved, solves]), solves

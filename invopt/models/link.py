@@ -1,0 +1,247 @@
+"""One model's equations as operators, and the solution of one of its steps.
+
+A chain has a link for each of its models. To a link, the states of earlier ones are inputs like
+any other.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from invopt.algebra.counts import Counts
+from invopt.algebra.form_operator import LinearForm
+from invopt.algebra.graph import Graph
+from invopt.algebra.layout import Layout, Tying
+from invopt.algebra.linear_map import placement
+from invopt.algebra.nodal import Assignment, nodal_operator
+from invopt.algebra.operators import Combination, Operator, Variable
+from invopt.algebra.tables import RangeCheck
+from invopt.errors import InputError, SingularError, SolveError
+from invopt.models.jacobian import Jacobian, Matrices
+from invopt.models.rule import Rule, State
+from invopt.models.step_solver import StepSolver
+
+import numpy as np
+import ufl
+
+if TYPE_CHECKING:
+    from invopt.models.model import Model
+
+_SINGULAR_MASS = (
+    "The mass matrix is singular, so F = 0 does not give the highest time derivative of every "
+    "field. Its density may be zero somewhere. If some field has no inertia or no rate, give the "
+    "model its fields as a list of states, each on its own space, and read no rate or acceleration "
+    "at the very start. Backward Euler and BDF2 need no mass matrix."
+)
+
+
+class Link:
+    """The unknown z and the residual are local arrays of `layout`.
+
+    Attributes:
+        span: Where its states lie among those of the graph.
+        held: The entries that Dirichlet conditions hold.
+        blocks: The forms of the residual, each with the field that tests it.
+        kept: The states that a history must hold; and those too that Newton's guess is made from.
+        moves: False for a steady model that keeps its solution from step to step.
+    """
+
+    def __init__(
+        self,
+        model: "Model",
+        graph: Graph,
+        earlier: Sequence["Link"],
+        options: Mapping[str, Any],
+        counts: Counts,
+    ) -> None:
+        self.model, self.graph, self.options, self.counts = model, graph, options, counts
+        first = earlier[-1].span.stop if earlier else 0
+        self.span: slice = slice(first, first + len(model.states))
+        self.states = graph.states[self.span]
+        spaces = [u.function_space for u in model.fields]
+        ties = [model.ties(field) for field in range(model.width)]
+        self.layout = layout = Layout(spaces, ties)
+        self._tyings = [Tying(V, t) if t else None for V, t in zip(spaces, ties, strict=True)]
+        self.zero = np.zeros(layout.size)
+        self.zeros: Any = layout.split(self.zero) * (len(self.states) // model.width)
+        self.held = self._held_entries()
+        self._field_of_held = np.searchsorted([p.stop for p in layout.parts], self.held, "right")
+        self.initial = [
+            self._nodal(index % model.width, values, "An initial value")
+            for index, values in enumerate(model.initial_values())
+        ]
+        self.boundary: dict[tuple[int, ...], Operator] = {}
+        self.blocks: list[tuple[int, LinearForm]] = [
+            (field, graph.linear_form(piece))
+            for field, form in enumerate(model.equations())
+            for piece in _by_mesh(form)
+        ]
+        loads = [(model.field_of(load), Combination([load.part(graph)])) for load in model.loads]
+        self.loads: list[tuple[int, Operator]] = [*loads]
+        self.residual: Operator = self.joined([*self.blocks, *self.loads])
+        self.first_guess: dict[Variable, np.ndarray] = {}
+        self.checks: list[RangeCheck] = []
+        self._still = {y for link in earlier if not link.moves for y in link.states}
+        self._solvers: dict[tuple[bool, ...], StepSolver] = {}
+        self.use_rules(start_rate=False)
+        self._check_order()
+
+    def use_rules(self, *, start_rate: bool) -> None:
+        model, width = self.model, self.model.width
+        self.rules = model.rules(start_rate=start_rate)
+        for prescribed in sorted({rule.prescribed for rule in self.rules if rule.gain}):
+            if model.bcs and prescribed not in self.boundary:
+                values = [(f, model.prescribed(f, i // width)) for f, i in enumerate(prescribed)]
+                parts = [(f, self._nodal(f, own, "A Dirichlet value")) for f, own in values if own]
+                self.boundary[prescribed] = self.joined(parts)
+        self.boundary_is_active = any(operator.active for operator in self.boundary.values())
+        self.checks += self.graph.take_checks()
+        self.moves = model.times is not None or (not model.is_start and self._reads_what_moves())
+        if model.times is None and self.graph.times is not None:
+            rest = Rule.side_by_side([Rule(((0, 0, 1.0),))] * width)
+            self.rules += [self.rules[0] if self.moves else rest] * (len(self.graph.times) - 1)
+        distinct = dict.fromkeys(self.rules)
+        kept = {column for rule in distinct for _, column, _ in rule.carry}
+        kept |= {index for rule in distinct if rule.gain for index in rule.solved}
+        is_linear = self.residual.degree_in(self.states) <= 1
+        guessed_from = {j for rule in distinct for _, j, _ in rule.trend if not is_linear}
+        self.kept = kept, kept | guessed_from
+
+    def operators(self) -> list[Operator]:
+        return [*self.initial, *self.boundary.values(), self.residual]
+
+    def derived(self) -> list[tuple[Variable, Operator]]:
+        """The fields that follow from this link's states, such as a copy on another mesh."""
+        nodes, span = self.graph.of_states, self.span
+        return [(v, o) for v, o in nodes if span.start <= self.graph.last_state(o) < span.stop]
+
+    def joined(self, parts: Sequence[tuple[int, Operator]]) -> Operator:
+        """The sum of operators that each give an array of one field, as a local array."""
+        if self.model.width == 1:
+            return parts[0][1] if len(parts) == 1 else Combination([(o, None) for _, o in parts])
+        entries, size = np.arange(self.layout.size), self.layout.size
+        return Combination([(o, placement(entries[self.layout.parts[f]], size)) for f, o in parts])
+
+    def advance(self, step: int, previous: State | None) -> State:
+        """Solve a step whose time is set, and leave its state loaded."""
+        rule = self.rules[step]
+        if previous is None:
+            previous = self.padded([operator.value() for operator in self.initial])
+        state = rule.carried(previous)
+        if rule.gain is not None:
+            try:
+                state = self.completed(rule, state, self.solver(rule).solve(rule, state, previous))
+            except SingularError:
+                if rule.solves_with_mass_matrix:
+                    raise SolveError(_SINGULAR_MASS) from None
+                raise
+        self.load(state)
+        self.derive()
+        for check in () if rule.gain is None else self.checks:
+            check()
+        return state
+
+    def padded(self, first: Sequence[np.ndarray | None]) -> State:
+        return [*first, *[None] * (len(self.states) - len(first))]
+
+    def completed(self, rule: Rule, base: State, unknown: np.ndarray | None) -> State:
+        return rule.completed(base, self.layout.split(unknown))
+
+    def chosen(self, state: State, indices: Sequence[int]) -> np.ndarray:
+        """One state of each field, as a local array."""
+        joined = self.layout.join([state[index] for index in indices])
+        return self.zero if joined is None else joined
+
+    def load(self, state: State) -> None:
+        for variable, array, zero in zip(self.states, state, self.zeros, strict=True):
+            variable.set(zero if array is None else array)
+
+    def derive(self) -> None:
+        for variable, operator in self.derived() if self.graph.of_states else ():
+            variable.set(operator.value())
+
+    def restored(self, step: int, previous: State, state: State) -> State:
+        if len(kept := self.kept[0]) == len(state):
+            return state
+        rule = self.rules[step]
+        whole = rule.completed(rule.carried(previous), [state[index] for index in rule.solved])
+        return [state[index] if index in kept else y for index, y in enumerate(whole)]
+
+    def solver(self, rule: Rule) -> StepSolver:
+        """That of a kind of step."""
+        pattern = tuple(c != 0 for c in rule.gain or ())
+        if pattern not in self._solvers:
+            moving = [y if moves else None for y, moves in zip(self.states, pattern, strict=True)]
+            given = Matrices(self.graph, self.blocks, moving, self.layout, self.held, self.counts)
+            self._solvers[pattern] = StepSolver(self, given)
+        return self._solvers[pattern]
+
+    def jacobian(self, step: int, *, keep: bool = False) -> Jacobian:
+        """The step's matrix, factorised at the loaded state.
+
+        Args:
+            keep: The state is the solution of the last run, so the factors may serve again.
+        """
+        rule = self.rules[step]
+        return self.solver(rule).factorised(rule, step if keep else None)
+
+    def jacobians(self) -> list[Jacobian]:
+        return [solver.jacobian for solver in self._solvers.values()]
+
+    def held_gain(self, rule: Rule) -> np.ndarray | float:
+        """For each held entry, how far the prescribed state moves with z."""
+        assert rule.gain is not None
+        gains = [rule.gain[index] for index in rule.prescribed]
+        return gains[0] if len(gains) == 1 else np.array(gains)[self._field_of_held]
+
+    def prescribed(
+        self, rule: Rule, base: State, target: np.ndarray | None, elsewhere: np.ndarray
+    ) -> np.ndarray:
+        """The z that meets the Dirichlet target, or the derivative of both."""
+        unknown, offset = elsewhere.copy(), self.chosen(base, rule.prescribed)
+        values = 0.0 if target is None else target[self.held]
+        unknown[self.held] = (values - offset[self.held]) / self.held_gain(rule)
+        return unknown
+
+    def with_boundary(self, rule: Rule, base: State, elsewhere: np.ndarray) -> np.ndarray:
+        if not self.boundary:
+            return elsewhere
+        return self.prescribed(rule, base, self.boundary[rule.prescribed].value(), elsewhere)
+
+    def _held_entries(self) -> np.ndarray:
+        is_held = np.zeros(self.layout.size)
+        for field, part in enumerate(self.layout.parts):
+            is_held[part][self.model.held(field)] = 1.0
+        if any(self._tyings):
+            is_held = self.layout.spread(self.layout.own(is_held))
+        return np.flatnonzero(is_held)
+
+    def _nodal(self, field: int, assignments: list[Assignment], what: str) -> Operator:
+        operator = nodal_operator(self.graph, self.layout.spaces[field], assignments)
+        if self.span.start <= self.graph.last_state(operator) < self.span.stop:
+            raise InputError(f"{what} must not hold the state itself. Give a copy of its values.")
+        tying = self._tyings[field]
+        return operator if tying is None else Combination([(operator, tying)])
+
+    def _reads_what_moves(self) -> bool:
+        read = self.graph.sources(self.operators()) - self._still - set(self.states)
+        return self.graph.clock in read or not read.isdisjoint(self.graph.states)
+
+    def _check_order(self) -> None:
+        read = [variable for operator in self.operators() for variable in operator.inputs]
+        for variable, _ in self.derived():
+            if variable in read:
+                raise InputError(f"The field '{variable.symbol}' cannot be made from the state.")
+        if (last := max(map(self.graph.last_state, self.operators()))) >= self.span.stop:
+            raise InputError(
+                f"A model of the chain reads '{self.graph.states[last].symbol.name}', the state of "
+                "a later one. List the models in their order of solution or, if each reads the "
+                "other, solve for both in one model with a list of states."
+            )
+
+
+def _by_mesh(form: ufl.Form) -> list[ufl.Form]:
+    """DOLFINx takes the measures of only one mesh in a form."""
+    domains = dict.fromkeys(integral.ufl_domain() for integral in form.integrals())
+    if len(domains) == 1:
+        return [form]
+    return [ufl.Form([i for i in form.integrals() if i.ufl_domain() == d]) for d in domains]
