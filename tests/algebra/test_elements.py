@@ -34,6 +34,7 @@ ELEMENTS = {
         "serendipity", "quadrilateral", 3, dpc_variant=basix.DPCVariant.legendre, **LEGENDRE
     ),
     "modal vector": lambda: element("DG", "triangle", 2, shape=(2,), **LEGENDRE),
+    "density": lambda: enriched_element([element("DG", "triangle", 1)], basix.MapType.L2Piola),
     "mini": lambda: enriched_element(
         [element("Lagrange", "triangle", 1), element("Bubble", "triangle", 3)]
     ),

@@ -90,6 +90,21 @@ class Grid:
         basis = self.element.basix_element.tabulate(0, self.spots)[0, spots, :, 0]
         return Sites(cells, spots, np.einsum("sn,snx->sx", basis, self.points[self.cells[cells]]))
 
+    def find(self, point):
+        """The cell of the serial copy that holds a point, and the reference coordinates there."""
+        geometry, cell_type = self.serial.geometry, basix.CellType[self.cell]
+        normals = basix.cell.facet_outward_normals(cell_type)
+        levels = (normals @ basix.geometry(cell_type).T).max(axis=1)
+        nodes = geometry.x[geometry.dofmaps[0], : self.dim]
+        for cell in np.argsort(np.linalg.norm(nodes.mean(axis=1) - point, axis=1)):
+            try:
+                reference = geometry.cmaps[0].pull_back(point[None], nodes[cell], tol=1e-13)
+            except RuntimeError:  # the map of a distant cell may not reach the point
+                continue
+            if np.all(normals @ reference[0] <= levels):
+                return cell, reference
+        raise ValueError(f"{point} lies outside the grid.")
+
     def serial_entries(self, space):
         """For each entry of a field on any copy of the mesh, that entry on the serial copy."""
         serial = fem.functionspace(self.serial, space.ufl_element())

@@ -136,11 +136,54 @@ class Oracle(Side):
         )
         return lambda: (entries, np.bincount(nodes, evaluate().ravel()) / counts)
 
+    def by_moments(self, vector, space):
+        """Like `at_nodes` for a Piola-mapped (sub)space. DOLFINx interpolates cell by cell."""
+        alone = fem.Function(fem.functionspace(self.mesh, space.ufl_element()))
+        entries, places, counts = np.unique(
+            space.dofmap.list.ravel(), return_inverse=True, return_counts=True
+        )
+        vector = ufl.algorithms.expand_derivatives(vector)
+        if isinstance(vector, ufl.classes.Zero):
+            return lambda: (entries, 0.0)
+        kernel = fem.Expression(vector, space.element.interpolation_points, comm=MPI.COMM_SELF)
+
+        def in_cell(cell):
+            alone.interpolate(kernel, cell)
+            return alone.x.array[alone.function_space.dofmap.list[cell[0]]]
+
+        def values():
+            by_cell = np.ravel([in_cell(cell) for cell in self.cells[:, None]])
+            return entries, np.bincount(places, by_cell) / counts
+
+        return values
+
+    def load_at(self, path):
+        """A function of a point of the unmoved mesh and a force, which gives the load vector."""
+        space, unmoved = self.subspace(path), self.case.grid.serial.geometry
+        alone = fem.Function(fem.functionspace(self.mesh, space.ufl_element()))
+        cmap, dim = unmoved.cmaps[0], unmoved.dim
+
+        def vector(point, force):
+            cell, reference = self.case.grid.find(point)
+            nodes = self.mesh.geometry.x[unmoved.dofmaps[0][cell], :dim]
+            moved, result = (
+                np.append(cmap.push_forward(reference, nodes), [0] * (3 - dim)),
+                np.zeros(self.size),
+            )
+            for own, entry in zip(
+                alone.function_space.dofmap.list[cell], space.dofmap.list[cell], strict=True
+            ):
+                alone.x.array[:] = np.arange(alone.x.array.size) == own
+                result[entry] = alone.eval(moved, [cell], tol=1e-13).ravel() @ force
+            return result
+
+        return vector
+
     def interpolation(self, scalar, paths, factors):
         """A function of the order of a time derivative, which gives that as a state's array.
 
         Args:
-            paths: The components that take the scalar, each times one of the `factors`.
+            paths: The components that take the scalar, times one of the `factors` for each entry.
         """
 
         @cache
@@ -148,16 +191,27 @@ class Oracle(Side):
             value = scalar
             for _ in range(order):
                 value = ufl.diff(ufl.as_ufl(value), self.t)
-            return [self.at_nodes(value, self.subspace(path)) for path in paths]
+            spaces = map(self.subspace, paths)
+            return [
+                (self.by_moments(value * ufl.as_vector(own.tolist()), space), 1.0)
+                if space.value_shape
+                else (self.at_nodes(value, space), own[0])
+                for space, own in zip(spaces, self.by_component(factors, paths), strict=True)
+            ]
 
         def array(order=0):
             result = np.zeros(self.size)
-            for evaluate, factor in zip(components(order), np.ravel(factors), strict=True):
+            for evaluate, factor in components(order):
                 entries, values = evaluate()
                 result[entries] = factor * values
             return result
 
         return array
+
+    def by_component(self, entries, paths):
+        """The entries of a vector that belong to each of some components."""
+        widths = [self.case.components[path].reference_value_size for path in paths]
+        return np.split(np.ravel(entries), np.cumsum(widths)[:-1])
 
     def _load(self):
         return sum(load() for load in self.loads)

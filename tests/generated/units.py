@@ -13,7 +13,8 @@ class Units:
     """
 
     def __init__(self, case):
-        draws, self._paths = case.draws, list(case.components)
+        draws, parts = case.draws, case.components.items()
+        self._paths = [path for path, own in parts for _ in range(own.reference_value_size)]
         self.are_used = draws.structure("has_units", [True, False, False, False])
         if self.are_used:
             blocks = {path: path[0] if case.element.is_mixed else 0 for path in self._paths}

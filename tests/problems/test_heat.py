@@ -8,7 +8,7 @@ import pytest
 from oracles import assert_close
 
 FOLDER = Path(__file__).resolve().parents[2] / "problems" / "heat"
-WITH_A_TEST_OF_THEIR_OWN = {"point_sources", "conductivity_field"}
+WITH_A_TEST_OF_THEIR_OWN = {"point_sources", "locating_a_source", "conductivity_field"}
 OTHERS = sorted({path.stem for path in FOLDER.glob("*.py")} - WITH_A_TEST_OF_THEIR_OWN)
 
 
@@ -34,6 +34,14 @@ def test_the_values_behind_simulated_data_are_found(name):
     for key, true in lesson["TRUE"].items():
         assert np.abs(result.start[key] - np.array(true)).max() > 0.1 * np.abs(true).max()
         assert_close(result.parameters[key], true, 1e-6)
+
+
+@pytest.mark.ranks(2)
+def test_a_source_is_located_to_half_a_millimetre():
+    lesson = script("locating_a_source")
+    result = lesson["build"]().solve()
+    assert np.linalg.norm(result.parameters["position"] - lesson["TRUE"]["position"]) < 5e-4
+    assert result.parameters["power"] == pytest.approx(lesson["TRUE"]["power"], rel=0.01)
 
 
 def test_the_conductivity_field_shows_the_patch(comm):

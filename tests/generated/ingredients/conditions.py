@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import invopt
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
@@ -13,6 +14,7 @@ from ..draws import Menu
 from ..sides import both, pattern, spread
 from .coefficients import coefficient
 from .measures import facets
+from .spaces import width
 from .unknowns import Unknown
 
 CONDITIONS, LOADS, STARTS = Menu(), Menu(), Menu()
@@ -59,6 +61,10 @@ def _parts(case, *, continuous=False):
     }
 
 
+def _is_nodal(case, name=None):
+    return width(case, case.components) == len(case.components)
+
+
 def _dirichlet(case, name, dim, entities):
     parts = _parts(case, continuous=True)
     path = case.draws.structure(f"{name}.subspace", list(parts))
@@ -80,7 +86,9 @@ def _dirichlet(case, name, dim, entities):
         )
 
     def for_oracle(oracle):
-        prescribed = oracle.interpolation(value(oracle), parts[path], pattern(len(parts[path])))
+        prescribed = oracle.interpolation(
+            value(oracle), parts[path], pattern(width(case, parts[path]))
+        )
         held = oracle(entries)
 
         def at_order(order):
@@ -100,7 +108,7 @@ def on_side(case, name):
     return _dirichlet(case, name, case.grid.dim - 1, lambda side: facets(side, where))
 
 
-@CONDITIONS.add(lambda case, name: case.grid.dim > 1)
+@CONDITIONS.add(lambda case, name: case.grid.dim > 1 and _is_nodal(case))
 def on_corner(case, name):
     corner = case.grid.lengths * bool(case.conditions)
 
@@ -110,7 +118,7 @@ def on_corner(case, name):
     return _dirichlet(case, name, 0, lambda side: meshes.locate_entities(side.mesh, 0, is_corner))
 
 
-@LOADS.add()
+@LOADS.add(_is_nodal)
 def point_loads(case, name):
     parts, grid = _parts(case), case.grid
     path = case.draws.structure(f"{name}.subspace", list(parts))
@@ -140,6 +148,47 @@ def point_loads(case, name):
     return both(for_invopt, for_oracle)
 
 
+@LOADS.add()
+def moving_loads(case, name):
+    """They swing through several cells in time, and a coefficient shifts them a little."""
+    parts, grid, generator = _parts(case), case.grid, case.draws.numbers(name)
+    path = case.draws.structure(f"{name}.subspace", list(parts))
+    centres, swings, shifts = grid.lengths * generator.uniform(-1, 1, (3, 2, grid.dim))
+    terms = np.array([grid.lengths / 2 + 0.15 * centres, 0.2 * swings, 0.03 * shifts])
+    sizes = generator.uniform(-0.05, 0.1, 2)
+    strength = coefficient(case, f"{name}.strength", in_space=False)
+    stays = case.has_shape and not _is_nodal(case)  # invopt refuses to move these
+    shift = None if stays else coefficient(case, f"{name}.shift", in_space=False)
+
+    def points(side):
+        known = fem.Constant(side.mesh, terms)
+        return known[0, :, :] + ufl.sin(5 * side.t) * known[1, :, :] + side(shift) * known[2, :, :]
+
+    def for_invopt(user):
+        space = user.subspace(path)
+        force = case.units.of_force(user, spread(user(strength), space), path)
+        strengths = [float(size) * force for size in sizes]
+        return invopt.PointLoads(space, terms[0] if stays else points(user), strengths)
+
+    def for_oracle(oracle):
+        forces = oracle.by_component(pattern(width(case, parts[path])), parts[path])
+        vectors = [oracle.load_at(component) for component in parts[path]]
+        present = oracle.at_points(oracle(strength), grid.spots[:1])
+        where = None if stays else oracle.at_points(points(oracle), grid.spots[:1])
+
+        def load():
+            places = terms[0] if stays else where()[0, 0].reshape(2, -1)
+            return present()[0, 0, 0] * sum(
+                vector(place, size * force)
+                for place, size in zip(places, sizes, strict=True)
+                for vector, force in zip(vectors, forces, strict=True)
+            )
+
+        return load
+
+    return both(for_invopt, for_oracle)
+
+
 @STARTS.add()
 def zero(case, name):
     return both(lambda user: 0, lambda oracle: lambda: np.zeros(oracle.size))
@@ -153,12 +202,18 @@ def formula(case, name):
         return 0.4 * side(factor) * (1 - 0.5 * side.x[0])
 
     def for_oracle(oracle):
-        return oracle.interpolation(value(oracle), case.components, pattern(len(case.components)))
+        return oracle.interpolation(
+            value(oracle), case.components, pattern(width(case, case.components))
+        )
 
     return both(lambda user: case.units.of_state(user, spread(value(user), user.V)), for_oracle)
 
 
-@STARTS.add(lambda case, name: not (case.element.is_mixed or (case.is_fit and case.has_shape)))
+def _takes_unknown_start(case, name):
+    return _is_nodal(case) and not (case.element.is_mixed or (case.is_fit and case.has_shape))
+
+
+@STARTS.add(_takes_unknown_start)
 def unknown_field(case, name):
     unknown = Unknown(case, name, element=case.element, may_vanish=True)
     return both(

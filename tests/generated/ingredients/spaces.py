@@ -8,11 +8,16 @@ SPACES = Menu()
 
 
 def components(whole, path=()):
-    """The scalar element of each component, by the path of `sub` calls that leads to it."""
+    """The elements that cannot be split further, by the path of `sub` calls that leads to each."""
     if not whole.sub_elements:
         return {path: whole}
     parts = (components(part, (*path, i)) for i, part in enumerate(whole.sub_elements))
     return {path: scalar for part in parts for path, scalar in part.items()}
+
+
+def width(case, paths):
+    """How many scalars some components hold. A Piola-mapped one holds a whole vector."""
+    return sum(case.components[path].reference_value_size for path in paths)
 
 
 def _lagrange(case, degree, *shape):
@@ -66,6 +71,25 @@ def discontinuous(case):
 @SPACES.add()
 def cellwise(case):
     return _dg(case, 0)
+
+
+def _takes_piola(case):
+    return case.grid.dim == 2 or case.grid.cell == "tetrahedron"
+
+
+def _piola(case, family):
+    degree = case.draws.structure("space.degree", [1, 2] if case.grid.cell == "triangle" else [1])
+    return element(family, case.grid.cell, degree)
+
+
+@SPACES.add(_takes_piola)
+def nedelec(case):
+    return _piola(case, "N1curl")
+
+
+@SPACES.add(_takes_piola)
+def raviart_thomas_and_cellwise(case):
+    return mixed_element([_piola(case, "RT"), _dg(case, 0)])
 
 
 @SPACES.add(lambda case: case.is_one_cell, weight=3)

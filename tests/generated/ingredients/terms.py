@@ -28,7 +28,7 @@ def add_terms(case):
 
 def _reading(case, name, *, scalar=False):
     """What a sensor reads or a form integrates, as a piece and its number of components."""
-    count = len(case.components)
+    count = case.element.reference_value_size
     options = {
         "component": lambda s: component(s.u, -1),
         "nonlinear": lambda s: inner(s.u, s.u) + ufl.sin(s.x[0] + s.t) * component(s.u, 0),
@@ -147,7 +147,8 @@ def integral_misfit(case, name):
 def _supports(case):
     """invopt refuses the reaction to a point load beside a support on a moving mesh."""
     is_refused = case.has_shape and case.loads
-    singles = [i for i, c in enumerate(case.conditions) if c.path in case.components]
+    scalars = [path for path, own in case.components.items() if own.reference_value_size == 1]
+    singles = [i for i, c in enumerate(case.conditions) if c.path in scalars]
     return [] if is_refused else singles
 
 
