@@ -160,7 +160,7 @@ def _project(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[Sites, 
     is_simplex = len(corners) == mesh.topology.dim + 1
     reference = np.tile(corners.mean(axis=0), (len(cells), 1))
     moving = np.arange(len(cells))
-    for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 30):
+    for _ in range(1 if is_simplex and mesh.geometry.cmaps[0].degree == 1 else 30):
         sites = Sites(mesh, cells[moving], reference[moving])
         gap = points[moving, : mesh.geometry.dim] - sites.coordinates
         step = np.einsum("pri,pi->pr", sites.inverse_jacobian, gap)

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 import pytest
 import ufl
-from basix.ufl import element, enriched_element, mixed_element
+from basix.ufl import custom_element, element, enriched_element, mixed_element
 from dolfinx import fem
 from dolfinx.mesh import create_mesh
 from generated.grids import DIMENSIONS, Grid
@@ -34,7 +34,6 @@ ELEMENTS = {
         "serendipity", "quadrilateral", 3, dpc_variant=basix.DPCVariant.legendre, **LEGENDRE
     ),
     "modal vector": lambda: element("DG", "triangle", 2, shape=(2,), **LEGENDRE),
-    "density": lambda: enriched_element([element("DG", "triangle", 1)], basix.MapType.L2Piola),
     "mini": lambda: enriched_element(
         [element("Lagrange", "triangle", 1), element("Bubble", "triangle", 3)]
     ),
@@ -105,6 +104,18 @@ def test_interpolation_is_dolfinxs_and_keeps_a_function_of_the_space(comm, name)
     f.interpolate(lambda x: np.outer(factors, 1 + x[0]))
     value = ufl.as_tensor(factors.tolist()) if space.value_shape else float(factors)
     assert_close(interpolated(space, value * (1 + ufl.SpatialCoordinate(mesh)[0])), f.x.array)
+
+
+def test_an_element_that_is_mapped_as_a_density(comm):
+    """DOLFINx cannot evaluate it, but it is the plain function over the Jacobian's determinant."""
+    mesh, plain = shuffled_mesh(comm, "triangle"), element("DG", "triangle", 1)
+    linear = plain.basix_element
+    definition = (linear.cell_type, (), linear.wcoeffs, linear.x, linear.M, 0)
+    mapped = custom_element(*definition, basix.MapType.L2Piola, basix.SobolevSpace.L2, True, 1, 1)
+    f, g = (random_function(fem.functionspace(mesh, own)) for own in (mapped, plain))
+    sites = some_sites(mesh)
+    assert_close(read(f * ufl.JacobianDeterminant(mesh), sites), by_dolfinx(g, sites))
+    assert_close(interpolated(f.function_space, 2 * f), 2 * f.x.array)
 
 
 def test_each_part_of_a_nested_mixed_space(comm):
