@@ -8,6 +8,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=*real*
   - petsc4py>=3.23.5
+  - slepc4py
   - mpi4py
   - mpich
   - c-compiler

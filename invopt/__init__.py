@@ -11,14 +11,26 @@ from invopt.data import Measurements, read_measurements, read_table
 from invopt.domain import Domain, box, interval, read_mesh, rectangle
 from invopt.errors import InputError, InvoptError, NotConvergedError, SolveError
 from invopt.experiments import Experiments
-from invopt.models import Dirichlet, Dynamic, LoadSteps, Periodic, PointLoads, Steady, Transient
+from invopt.models import (
+    Dirichlet,
+    Dynamic,
+    Harmonic,
+    LoadSteps,
+    Modal,
+    Periodic,
+    PointLoads,
+    Steady,
+    Transient,
+)
 from invopt.objectives import (
     AtTime,
     Constraint,
     FieldMisfit,
     IntegralMisfit,
+    ModalMisfit,
     PointMisfit,
     ProbeMisfit,
+    ResponseMisfit,
     TimeIntegral,
     matern,
     smoothness,
@@ -58,6 +70,7 @@ __all__ = [
     "Dynamic",
     "Experiments",
     "FieldMisfit",
+    "Harmonic",
     "InputError",
     "IntegralMisfit",
     "InvoptError",
@@ -66,6 +79,8 @@ __all__ = [
     "LoadSteps",
     "MappedField",
     "Measurements",
+    "Modal",
+    "ModalMisfit",
     "NotConvergedError",
     "Parameter",
     "Periodic",
@@ -73,6 +88,7 @@ __all__ = [
     "PointMisfit",
     "ProbeMisfit",
     "Problem",
+    "ResponseMisfit",
     "Result",
     "Shape",
     "SolveError",

@@ -12,6 +12,7 @@ from invopt.errors import InputError, NotConvergedError
 from invopt.models.chain import Chain
 from invopt.models.dependence import warn_of_frozen_states
 from invopt.models.model import Model
+from invopt.models.vibrating import Vibrating
 from invopt.objectives.terms import Constraint, Term, as_term
 from invopt.optimize.driver import minimize
 from invopt.optimize.request import Request
@@ -74,6 +75,9 @@ class Problem:
             Limit(name, _weights(constraint.term, terms), constraint.lower, constraint.upper)
             for name, constraint in _named(self.constraints).items()
         ]
+        for used in (*getattr(bound, "models", [bound]), *(getattr(t, "model", 0) for t in terms)):
+            if isinstance(used, Vibrating):
+                used.refuse_readers(reduced.graph)
         warn_of_frozen_states(reduced.graph)
         if unused := reduced.unused_parameters():
             raise InputError(

@@ -11,11 +11,13 @@ from typing import Any
 from invopt.algebra import symbolic
 from invopt.algebra.compiler import compiled
 from invopt.algebra.form_operator import LinearForm, ScalarForm
+from invopt.algebra.implicit import Implicit, Part
 from invopt.algebra.moving_loads import MovingLoads
 from invopt.algebra.operators import Combination, Identity, Operator, Variable
 from invopt.algebra.point_operator import PointOperator
 from invopt.algebra.spaces import local_size
-from invopt.errors import InputError
+from invopt.errors import InputError, SolveError
+from invopt.ranks import total
 
 import numpy as np
 import ufl
@@ -25,6 +27,7 @@ from ufl.core.expr import Expr
 
 type Arrays = Mapping[Variable, np.ndarray]
 
+_SETTLED = 1e-5  # corrections that stall above this share of a root are more than round-off
 # C has no complex version of these, and FFCx would silently drop the imaginary part.
 _ONLY_REAL = (classes.Atan2, classes.BesselFunction, classes.Erf)
 _COMPARISONS = (classes.EQ, classes.NE, classes.LT, classes.LE, classes.GT, classes.GE)
@@ -93,11 +96,34 @@ class Continuation:
                 return lambda arrays: operator.value_for(*(self(part, arrays) for part in parts))
             case LinearForm() | ScalarForm():
                 return FormCopy(operator, active, np.complex128)
+            case Implicit():
+                return lambda arrays: self._solved(operator, arrays)
         raise InputError(f"A complex step cannot pass through a {type(operator).__name__}.")
 
     def _combined(self, combination: Combination, arrays: Arrays) -> np.ndarray:
         values = ((self(part, arrays), after) for part, after in combination.parts)
         return reduce(np.add, (v if m is None else by_parts(m.apply, v) for v, m in values))
+
+    def _solved(self, operator: Implicit, arrays: Arrays) -> np.ndarray:
+        """The real matrices only steer the iteration, so the roots do not depend on them."""
+
+        def evaluate(inner: Operator, more: Arrays) -> np.ndarray:
+            return self(inner, {**arrays, **more})
+
+        def output(part: Part) -> np.ndarray:
+            root, sizes = part.root, [np.inf] * 2
+            z = root.z.astype(complex)
+            # A correction of the real part follows one of the imaginary part, and the reverse.
+            while len(sizes) < 5 or sizes[-1] < sizes[-3] / 2:
+                correction = by_parts(root.cancel, root.equations.value(z, evaluate))
+                z = z + correction
+                change, whole = total(operator.vibration.comm, np.abs([correction, z]).sum((1, 2)))
+                sizes.append(max(change / (whole or 1.0), np.finfo(float).eps))
+            if not sizes[-1] < _SETTLED:
+                raise SolveError("The complex equations of a vibration did not converge.")
+            return part.output.value(z, evaluate)
+
+        return operator.joined(operator.parts(), output, complex)
 
 
 def by_parts(linear: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
 from invopt.algebra.counts import Counts
+from invopt.algebra.implicit import Implicit
 from invopt.algebra.operators import Direction, Duals
 from invopt.algebra.spaces import holds_numbers
 from invopt.derivatives.regularisers import FieldRegularisers, matrix_of_numbers
@@ -71,9 +72,15 @@ class ReducedModel:
         self.observers = [
             replace(t.observer(graph), checks=graph.take_checks()) for t in self.terms
         ]
-        self.holds_state = np.array([graph.holds_state(o.operator) for o in self.observers])
+        operators = [observer.operator for observer in self.observers]
+        self._implicit = [operator for operator in operators if isinstance(operator, Implicit)]
+        for operator in self._implicit:
+            operator.vibration.counts = self.counts
+        self.holds_state = np.array(
+            [graph.holds_state(o) or o in self._implicit for o in operators]
+        )
         at_start = [o.operator for o in self.observers if o.sampling.seen[0]]
-        stepper.prepare_readings([o.operator for o in self.observers], at_start)
+        stepper.prepare_readings(operators, at_start)
         self.sweeps: Sweeps | TinySweeps
         try:
             self.sweeps = TinySweeps(stepper, self.observers, self._memory)
@@ -142,7 +149,7 @@ class ReducedModel:
         ]
         with self._present() as point:
             point.adjoint = None  # frees its history first
-            self.counts.adjoint += bool(self.model.states)
+            self.counts.adjoint += bool(self.model.states or self._implicit)
             return self._collect(self.sweeps.adjoint(point.run, sources).duals)
 
     def gradient(self, weights: np.ndarray, method: str = "adjoint") -> np.ndarray:
@@ -297,13 +304,15 @@ class ReducedModel:
             self._point = kept
         del kept
         if self._point is None:
-            self.counts.forward += bool(self.model.states)
+            self.counts.forward += bool(self.model.states or self._implicit)
             self._point = self._solved()
         try:
             yield self._point
         finally:
             self.graph.set_time(self.stepper.times[-1])
             self.stepper.load(self._point.run.final)
+            for operator in self._implicit:
+                operator.publish()
 
     def _solved(self) -> _Point:
         run = self.sweeps.forward()
@@ -311,7 +320,18 @@ class ReducedModel:
         values = total(self.graph.comm, np.array(shares, dtype=float))
         if not np.isfinite(values).all():
             raise SolveError("The objective is not finite at these values of the parameters.")
+        probes = cache(partial(self._probes, run))
+        for operator in self._implicit:
+            operator.prepare(probes)
         return _Point(run, values)
+
+    def _probes(self, run: Trajectory) -> list[Direction]:
+        """What two random changes of the parameters, of about their size, do to all variables."""
+        values, generator = self.design.read(), np.random.default_rng(self.graph.comm.rank)
+        factors = generator.uniform(-1, 1, (2, values.size))
+        tangents = [self._tangent(row * np.where(values, values, 1.0)) for row in factors]
+        self.sweeps.tangents(run, tangents, [])
+        return [tangent.direction for tangent in tangents]
 
     def _sources(
         self,

@@ -25,9 +25,9 @@ from invopt.objectives.observer import (
     interpolation_in_time,
     steps_in,
 )
-from invopt.objectives.rows import reading, take_up
+from invopt.objectives.rows import huber_threshold, reading, take_up
 from invopt.objectives.terms import Term, scalar_form
-from invopt.parameters.checks import check_whole, numbered_alike, positive
+from invopt.parameters.checks import check_whole, numbered_alike
 from invopt.ranks import anywhere, failing_together, total
 from invopt.reals import real_array
 
@@ -72,7 +72,7 @@ class PointMisfit(Term):
         self.expression, self.measurements = reading(expression, measurements), measurements
         if outside not in ("error", "drop", "nearest"):
             raise InputError(f"`outside` is 'error', 'drop' or 'nearest', not {outside!r}.")
-        self.outside, self.huber = outside, _threshold(huber)
+        self.outside, self.huber = outside, huber_threshold(huber)
         self._noise = StatedNoise(measurements, correlation_time, covariance)
 
     def observer(self, graph: Graph) -> Observer:
@@ -175,7 +175,7 @@ class IntegralMisfit(Term):
         correlation_time: float | None = None,
         covariance: ArrayLike | None = None,
     ) -> None:
-        self.form, self.huber = scalar_form(form), _threshold(huber)
+        self.form, self.huber = scalar_form(form), huber_threshold(huber)
         self.measurements = Measurements([[0.0]], values, times=times, sigma=sigma, name=name)
         if self.measurements.values.ndim > 1:
             raise InputError("An integral has one value at each time.")
@@ -339,7 +339,3 @@ def _distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     position = np.empty(len(points), dtype=np.int64)
     position[order] = np.cumsum(is_new) - 1
     return points[order[is_new]], position
-
-
-def _threshold(huber: float | None) -> float | None:
-    return None if huber is None else positive(huber, "The Huber threshold")

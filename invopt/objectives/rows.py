@@ -1,12 +1,24 @@
 """What every misfit against rows of measurements checks, and how it follows their changes."""
 
+from collections.abc import Callable
 from operator import is_
 from typing import Any
 
 from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.implicit import Implicit
 from invopt.data.measurements import Measurements
 from invopt.errors import InputError
-from invopt.objectives.observer import interpolation_in_time
+from invopt.objectives.losses import Squares
+from invopt.objectives.observer import (
+    Comparison,
+    Observer,
+    RowSampling,
+    Samples,
+    interpolation_in_time,
+    steps_in,
+)
+from invopt.objectives.terms import at_end
+from invopt.parameters.checks import positive
 from invopt.ranks import anywhere
 from invopt.reals import REAL_ONLY
 
@@ -36,11 +48,58 @@ def reading(expression: Any, measurements: Measurements) -> Expr:
     return expression
 
 
-def take_up(graph: Graph, data: Measurements) -> sparse.csr_array:
-    """Bind measurements to a run, and give the matrix from its steps to their rows. Collective.
+def huber_threshold(huber: float | None) -> float | None:
+    return None if huber is None else positive(huber, "The Huber threshold")
 
-    New values and sigma are taken up later. Where and when they were measured is settled now.
+
+def take_up(graph: Graph, data: Measurements) -> sparse.csr_array:
+    """Bind measurements to a run, and give the matrix from its steps to their rows. Collective."""
+    _follow(graph, data)
+    return interpolation_in_time(graph.times, data.times, len(data), data.describe_row)
+
+
+def whole_rows(
+    graph: Graph,
+    operator: Implicit,
+    data: Measurements,
+    huber: float | None,
+    *,
+    points: np.ndarray | None = None,
+    names: Callable[[], np.ndarray] | None = None,
+) -> Observer:
+    """Half the sum of squares of an operator's output less the data, at the end of the run.
+
+    Every rank has the whole output, so the first counts it. Any entries beyond the data are
+    compared with zero.
+
+    Args:
+        points, names: The rows' places, and a way to get their present names, for reports.
     """
+    _follow(graph, data)
+    own, more = slice(None if graph.comm.rank == 0 else 0), (0, operator.size - data.values.size)
+
+    def padded(array: np.ndarray, filler: float = 0.0) -> np.ndarray:
+        return np.pad(array.ravel(), more, constant_values=filler)[own]
+
+    def present() -> tuple[np.ndarray, Any]:
+        return padded(data.values), 1.0 if data.sigma is None else padded(data.sigma, 1.0)
+
+    def compare(samples: Samples) -> Comparison:
+        simulated = graph.comm.bcast(samples[0])[: data.values.size].reshape(data.values.shape)
+        return Comparison(
+            *(data.name, data.unit, data.values, simulated, points, data.times, data.sigma),
+            sensors=data.names if names is None else names(),
+            time_unit=data.time_unit,
+        )
+
+    end = at_end(graph)
+    matrix = sparse.kron(end, sparse.eye_array(operator.size, format="csr")[own])
+    loss = Squares(present, huber)
+    return Observer(operator, RowSampling(matrix, steps_in(end)), loss, compare, spread=padded)
+
+
+def _follow(graph: Graph, data: Measurements) -> None:
+    """New values and sigma are taken up later. Where and when they were measured is settled now."""
     _check_same_on_ranks(graph.comm, data)
     settled, shape = (data.points, data.times, data.weights), data.values.shape
     for array in settled:
@@ -60,7 +119,6 @@ def take_up(graph: Graph, data: Measurements) -> sparse.csr_array:
         return arrays
 
     graph.watch(present)
-    return interpolation_in_time(graph.times, data.times, len(data), data.describe_row)
 
 
 def _check_same_on_ranks(comm: MPI.Comm, data: Measurements) -> None:

@@ -11,6 +11,8 @@ from invopt.output.files import file_names, write_csv
 
 import numpy as np
 
+CLOCKS = ("time", "frequency")  # the columns along which a sensor's readings follow each other
+
 
 def write_comparisons(
     folder: Path, comparisons: Sequence[Comparison], abscissae: Sequence[Abscissa | None] = ()
@@ -51,7 +53,8 @@ def _columns(comparison: Comparison, abscissa: Abscissa | None) -> dict[str, np.
     places = (
         {} if comparison.points is None else dict(zip("xyz", comparison.points.T, strict=False))
     )
-    places |= {"time": comparison.times, "abscissa": abscissa and abscissa.values}
+    clock = "frequency" if comparison.time_unit == "Hz" else "time"
+    places |= {clock: comparison.times, "abscissa": abscissa and abscissa.values}
     columns = {name: np.repeat(at, width) for name, at in places.items() if at is not None}
     if width > 1:
         columns["component"] = np.tile(np.arange(width), count)
@@ -82,6 +85,6 @@ def as_comparison(entry: Mapping[str, Any], columns: Mapping[str, np.ndarray]) -
         measured=columns["measured"].reshape(-1, width),
         simulated=columns["simulated"].reshape(-1, width),
         points=np.column_stack(axes) if axes else None,
-        times=columns["time"][::width] if "time" in columns else None,
+        times=next((columns[key][::width] for key in CLOCKS if key in columns), None),
         sigma=columns["sigma"].reshape(-1, width) if "sigma" in columns else None,
     )

@@ -91,9 +91,9 @@ def _guessed(experiment: Any) -> dict[str, fem.Function]:
 
 
 def _experiments(problem: Problem) -> dict[str, Any]:
-    """Those with a state that this rank works on. A plain problem is one without a name."""
+    """Those with a model that this rank works on. A plain problem is one without a name."""
     named = getattr(problem, "experiments", {"": problem})
-    return {name: one for name, one in named.items() if one.model and one.model.states}
+    return {name: one for name, one in named.items() if one.model}
 
 
 def _from_each(

@@ -12,6 +12,7 @@ from .ingredients import (
     solvers,
     spaces,
     terms,
+    vibrations,  # noqa: F401 (adds to the menu of terms)
 )
 from .units import Units
 

@@ -27,6 +27,15 @@ def test_the_oscillator_has_the_published_sensitivity_and_a_better_design():
     assert problem.solve().parameters == pytest.approx({"m": 0.5, "c": 5, "k": 20})
 
 
+def test_mode_shapes_find_the_damaged_storey_and_frequencies_alone_do_not():
+    lesson = script("damaged_storey")
+    result = lesson["build"]().solve()
+    errors = result.standard_errors["share"]
+    assert np.all(abs(result.parameters["share"] - lesson["TRUE"]) < 3 * errors)
+    assert errors.max() < 0.025 and result.verdict.grade == "good"
+    assert lesson["build"](use_shapes=False).solve().verdict.grade == "undecided"
+
+
 @pytest.mark.parametrize(
     ("start", "load", "published", "last_digit"),
     [

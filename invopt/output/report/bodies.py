@@ -121,6 +121,7 @@ class Bodies:
                 o["owner"].rpartition(": ")[0] != name.rpartition(": ")[0] for *_, o in shown
             )
             options: dict[str, Any] = {"owner": name, "deforms": deforms and is_first}
+            options["deforms"] |= own.endswith(" hz")  # a mode, or a part of a response
             shown.append((with_unit(name, units.get(name, "")), entry, options))
         return self._fields(shown)
 

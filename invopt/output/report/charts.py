@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from invopt.optimize.result import Iteration
+from invopt.output.comparisons import CLOCKS
 from invopt.output.report.figures import (
     BLUE,
     GREY,
@@ -57,8 +58,9 @@ def fit(entry: Mapping[str, Any], columns: Columns) -> tuple[Figure, str]:
     quantity, unit = _quantity(entry), entry["unit"]
     if "abscissa" in columns:
         return _histories(entry, columns, "abscissa", with_unit(**entry["abscissa"]))
-    if "time" in columns and len(np.unique(columns["time"])) > 2:
-        return _histories(entry, columns, "time", with_unit("time", entry.get("time_unit", "")))
+    for key in CLOCKS:
+        if key in columns and len(np.unique(columns[key])) > 2:
+            return _histories(entry, columns, key, with_unit(key, entry.get("time_unit", "")))
     spread = [axis for axis in "xyz" if axis in columns and np.ptp(columns[axis]) > 0]
     figure, (left, right) = panels(2, 2, 3.6)
     residuals, title = _scaled_residuals(columns, unit)
@@ -105,8 +107,9 @@ def _histories(
     figure, axes, last = _history_panels(len(shown))
     for ax, sensor, colour in zip(axes, shown, PALETTE, strict=False):
         rows = np.flatnonzero(sensor_of == sensor)
-        if "time" in columns:  # a loop of stress and strain is drawn in the order of the test
-            rows = rows[np.argsort(columns["time"][rows], kind="stable")]
+        # A loop of stress and strain is drawn in the order of the test.
+        for key in filter(columns.__contains__, CLOCKS):
+            rows = rows[np.argsort(columns[key][rows], kind="stable")]
         _measured_and_simulated(
             ax, {name: values[rows] for name, values in columns.items()}, along, "-"
         )

@@ -94,6 +94,10 @@ def _fits(
     for entry, columns in zip(record["comparisons"], tables, strict=True):
         figure, remark = charts.fit(entry, columns)
         yield tag("h3", with_unit(entry["name"], entry["unit"]))
+        if "sensor" in columns and not {"x", "time"} & set(columns):  # such as paired modes
+            pairs = zip(columns["sensor"], columns["measured"], columns["simulated"], strict=True)
+            named = [[entry["sensors"][int(i)], *map(number, values)] for i, *values in pairs]
+            yield table(["", "Measured", "Simulated"], named)
         if remark:
             yield tag("p", remark)
         yield image(figure, f"Measured and simulated {entry['name']}")

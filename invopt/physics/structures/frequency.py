@@ -1,30 +1,18 @@
 """The steady response of a linear dynamic model to harmonic loads."""
 
+import copy
 from collections.abc import Sequence
-from itertools import product
+from itertools import batched, product
 from typing import Any
 
-from invopt.algebra import symbolic
-from invopt.algebra.compiler import compiled
-from invopt.algebra.graph import Graph, as_expression
-from invopt.algebra.nodal import Assignment, nodal_operator
-from invopt.algebra.operators import Combination, Direction, Operator
-from invopt.algebra.spaces import Ghosts, global_size, local_size, owned_size
-from invopt.domain.points import locate
-from invopt.errors import InputError
-from invopt.models.conditions import Dirichlet
-from invopt.models.loads import PointLoads, as_points
-from invopt.models.schemes import Dynamic
-from invopt.physics.structures.harmonic import HarmonicSystem
-from invopt.physics.structures.structure import is_zero
-from invopt.ranks import anywhere, total
+from invopt import Dirichlet, Dynamic, Harmonic, InputError, PointLoads
+from invopt.physics.structures.structure import holds, is_zero, with_loads
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 from numpy.typing import ArrayLike
-from scipy import sparse
+from ufl.algorithms import expand_derivatives
 
 type Excitation = ufl.Form | PointLoads | Dirichlet
 
@@ -41,11 +29,12 @@ def frequency_response(
 
     An amplitude H stands for |H| cos(omega t + angle(H)). It comes from K + i omega C - omega^2 M
     at the parameters' present values. The model's own loads play no part, and its supports are
-    held still. Collective.
+    held still. To fit a measured response, use `invopt.Harmonic`. Collective.
 
     Args:
-        expression: Linear in the displacement, the velocity and the acceleration. It is read at
-            `points`, which a network and a scalar form, such as a reaction, do not need.
+        model: A linear model, whose coefficients do not change with time.
+        expression: Linear in the displacement, the velocity and the acceleration.
+        points: Where it is read. A network and a scalar form, such as a reaction, need none.
         omega: Angular frequencies, in radians per unit of time.
         loads: Amplitudes: forms that hold the test function, `PointLoads`, or a Dirichlet
             condition that shakes a support of the model.
@@ -55,88 +44,66 @@ def frequency_response(
     """
     if not isinstance(model, Dynamic):
         raise InputError(f"A frequency response needs a Dynamic model, not {type(model).__name__}.")
-    frequencies, space = _frequencies(omega), model.states[0].function_space
-    graph = Graph(model.mesh, (), model.states, model.times, model.t, model.shape)
-    residual = graph.form(model.residual)
-    _check_linear(graph, residual, "The model")
-    if any(graph.holds_state(load.part(graph)[0]) for load in model.loads):
-        raise InputError("Point loads that hold the state have no frequency response.")
-    forms = [residual.bilinear(state) for state in graph.states]
-    held = np.concatenate([np.zeros(0, int), *(bc.dofs for bc in model.bcs)])
-    forces, motion = _excitation(graph, space, held, loads)
-    reading = _Reading(graph, expression, points)
-    graph.refresh()
+    hertz, (forces, shaken) = _frequencies(omega) / (2 * np.pi), _excitation(model, loads)
 
-    ghosts = Ghosts(space)
-    force = sum((sign * part.value() for sign, part in forces), np.zeros(local_size(space)))
-    source, held = ghosts.collect(force), held[held < ghosts.owned]
-    direct = _load_on_support(model, expression, source)
-    source[held] = motion.value()[held]
-    rows = []
-    with HarmonicSystem(graph.comm, [_owned_rows(f, space) for f in forms], held) as system:
-        for w in frequencies.ravel():
-            owned = system.solve(w, source)
-            u = ghosts.spread(owned.real) + 1j * ghosts.spread(owned.imag)
-            rows.append(reading.of([u, 1j * w * u, -(w**2) * u]))
-    return total(graph.comm, np.array(rows) - direct).reshape(frequencies.shape + reading.shape)
+    def harmonic(F: ufl.Form, supports: Sequence[Dirichlet] = (), loads: Any = ()) -> Harmonic:
+        u, v, a, *_ = batched(model.states, len(model.fields))
+        conditions: dict[str, Any] = {"bcs": [*supports, *model.periodic], "loads": loads}
+        return Harmonic(F, u, v, a, frequencies=hertz.ravel(), shape=model.shape, **conditions)
 
-
-class _Reading:
-    """This rank's share of what is read from a complex state."""
-
-    def __init__(self, graph: Graph, expression: Any, points: ArrayLike | None) -> None:
-        self._graph, self._rows, mesh = graph, np.zeros(1, int), graph.mesh
-        self._operator: Operator
-        self.shape: tuple[int, ...]
-        if isinstance(expression, ufl.Form):
-            if points is not None or expression.arguments():
-                raise InputError("A form that is read must be a scalar one, and takes no points.")
-            self._operator, self.shape, self._size = graph.form(expression), (), (1, 1)
-        else:
-            space, expression = graph.states[0].symbol.function_space, as_expression(expression)
-            if points is None and space.dofmap.index_map.size_global > 1:
-                raise InputError("Give the points at which the expression is to be read.")
-            where = as_points([0.5] if points is None else points, mesh.geometry.dim)
-            located = locate(mesh, where)
-            if not located.found.all():
-                lost = tuple(where[np.argmin(located.found)].tolist())
-                raise InputError(f"The point {lost} lies outside the mesh.")
-            self._operator, self._rows = graph.at_points(expression, located.sites), located.owned
-            self.shape = (() if points is None else (len(where),)) + expression.ufl_shape
-            self._size = len(where), int(np.prod(expression.ufl_shape))
-        _check_linear(graph, self._operator, "The expression")
-
-    def of(self, states: list[np.ndarray]) -> np.ndarray:
-        values = np.zeros(self._size, dtype=complex)
-        for unit, part in ((1, np.real), (1j, np.imag)):
-            along = zip(self._graph.states, (part(y).copy() for y in states), strict=True)
-            if (change := self._operator.push(Direction(along))) is not None:
-                values[self._rows] += unit * change.reshape(-1, self._size[1])
-        return values
+    harmonic(model.residual).sensors(expression, points)  # refuses what is not linear
+    if holds([e for load in model.loads for e in load.expressions], model.states):
+        raise InputError("Point loads must not vary in space, so they cannot hold the state.")
+    F, point_loads = with_loads(_linear_part(model, model.residual, "The model"), forces)
+    still = [copy.copy(support) for support in model.bcs]
+    for support in still:
+        support.value = ufl.zero(support.value.ufl_shape)
+    shaking = harmonic(F, [*still, *shaken], point_loads)
+    found = shaking.response(_linear_part(model, expression, "The expression"), points)
+    for support, twin in zip(model.bcs, still, strict=True):
+        if _holds_reaction(model, expression, support):
+            # The model's own reaction knows nothing of harmonic loads that go straight into it.
+            reaction = harmonic(F, still, point_loads).reaction(twin)
+            whole = shaking.response(reaction)
+            if expression.signature() == model.reaction(support).signature():
+                found = whole
+            elif not np.allclose(
+                whole, shaking.response(_linear_part(model, reaction, "")), 1e-9, 0
+            ):
+                raise InputError(
+                    "A load acts on the nodes of a support whose reaction is part of the form. "
+                    "Read each `model.reaction(support)` by itself, and combine the results."
+                )
+    return found.reshape(hertz.shape + found.shape[1:])
 
 
-def _load_on_support(model: Dynamic, expression: Any, force: np.ndarray) -> float:
-    """This rank's share of the force that goes straight into a support whose reaction is read.
+def _linear_part(model: Dynamic, given: Any, what: str) -> Any:
+    """A form or an expression, without the terms that do not hold the model's motion."""
+    given = ufl.as_tensor(given) if isinstance(given, list | tuple) else given
+    slopes = (ufl.derivative(given, y, y) for y in model.states if holds([given], [y]))
+    linear = sum(map(expand_derivatives, slopes))
+    if holds([linear], [model.t], tables=True):
+        raise InputError(
+            f"{what} has coefficients that change with time, so it has no frequency response."
+        )
+    return linear
 
-    The reaction's form holds the model's own loads, and knows nothing of the harmonic ones.
-    """
-    if not isinstance(expression, ufl.Form) or model.residual is None:
-        return 0.0
-    comm, space = model.mesh.comm, model.states[0].function_space
+
+def _holds_reaction(model: Dynamic, expression: Any, support: Dirichlet) -> bool:
+    """Whether a form holds the function with which `model.reaction` picks a support's nodes."""
+    if not isinstance(expression, ufl.Form) or support.value.ufl_shape:
+        return False
     known = {*model.residual.coefficients(), *model.states}
-    others = [f for f in expression.coefficients() if f not in known and f.function_space == space]
-    for weights, support in product(others, model.bcs):
-        is_held = np.isin(np.arange(len(force)), support.dofs)
-        if support.value.ufl_shape or anywhere(comm, any(weights.x.array[: len(force)] != is_held)):
-            continue
-        if expression.signature() == model.reaction(support).signature():
-            return force[is_held].sum()
-        if anywhere(comm, force[is_held].any()):
-            raise InputError(
-                "A load acts on the nodes of a support whose reaction is part of the form. Read "
-                "each `model.reaction(support)` by itself, and combine the results."
-            )
-    return 0.0
+    picks, others = (
+        [
+            f
+            for f in form.coefficients()
+            if f not in known and f.function_space.contains(support.space)
+        ]
+        for form in (model.reaction(support), expression)
+    )
+    are_alike = (np.array_equal(a.x.array, b.x.array) for a, b in product(picks, others))
+    return any(all(model.mesh.comm.allgather(is_alike)) for is_alike in are_alike)
 
 
 def _frequencies(omega: ArrayLike) -> np.ndarray:
@@ -150,77 +117,35 @@ def _frequencies(omega: ArrayLike) -> np.ndarray:
     return values.astype(float)
 
 
-def _check_linear(graph: Graph, operator: Operator, what: str) -> None:
-    if not graph.holds_state(operator):
-        raise InputError(f"{what} holds no displacement, velocity or acceleration of the model.")
-    if operator.degree_in(graph.states) > 1:
-        raise InputError(
-            f"{what} is not linear in the displacement, the velocity and the acceleration, so it "
-            "has no frequency response. Linearise it, or run the model in time."
-        )
-    if any(v.fast for v in operator.inputs if v not in graph.states) and _drifts(graph, operator):
-        raise InputError(
-            f"{what} has coefficients that change with time, so it has no frequency response."
-        )
-
-
-def _drifts(graph: Graph, operator: Any) -> bool:
-    """Whether the time is in the factors of the state. A form may hold it in its loads."""
-    if not hasattr(operator, "form"):
-        return True
-    form = operator.form
-    slopes = (
-        symbolic.lowered(ufl.derivative(form, y.symbol, ufl.Coefficient(y.symbol.function_space)))
-        for y in graph.states
-        if y in operator.inputs
-    )
-    read = {symbol for slope in slopes for symbol in symbolic.inputs(slope)}
-    return any(variable.fast and variable.symbol in read for variable in operator.inputs)
-
-
-def _excitation(
-    graph: Graph, space: fem.FunctionSpace, held: np.ndarray, loads: Any
-) -> tuple[list[tuple[float, Operator]], Operator]:
-    """The forces, each with the sign that it takes, and the motion of the supports."""
-    forces: list[tuple[float, Operator]] = []
-    shaken = []
+def _excitation(model: Dynamic, loads: Any) -> tuple[list[Any], list[Dirichlet]]:
+    """The forces, and the supports that are shaken."""
     listed = list(loads) if isinstance(loads, Sequence) else [loads]
     if not listed:
         raise InputError("`loads` needs an amplitude, since the model's own loads play no part.")
+    spaces, amplitudes = [u.function_space for u in model.fields], []
     for load in listed:
-        if isinstance(load, ufl.Form) and is_zero(load):
-            continue
-        if isinstance(load, ufl.Form) and _spaces(load) == [space]:
-            forces.append((1.0, graph.form(load)))
-        elif isinstance(load, PointLoads) and space.contains(load.space):
-            forces.append((-1.0, Combination([load.part(graph)])))
-        elif isinstance(load, Dirichlet) and space.contains(load.space):
-            if anywhere(graph.comm, not np.isin(load.dofs, held).all()):
+        if isinstance(load, ufl.Form) and (is_zero(load) or _is_load(load, spaces)):
+            amplitudes.append(load)
+        elif isinstance(load, PointLoads) and any(V.contains(load.space) for V in spaces):
+            amplitudes += load.expressions
+        elif isinstance(load, Dirichlet) and any(V.contains(load.space) for V in spaces):
+            held = model.held(model.field_of(load))
+            if not all(model.mesh.comm.allgather(np.isin(load.dofs, held).all())):
                 raise InputError("Only nodes that the model's own supports hold can be shaken.")
-            shaken.append(Assignment(load.space, load.value, load.dofs))
+            amplitudes.append(load.value)
         else:
             raise InputError(
                 "`loads` takes forms that hold one TestFunction, PointLoads and Dirichlet "
                 f"conditions, all on the model's space. This {type(load).__name__} is none of them."
             )
-    motion = nodal_operator(graph, space, shaken)
-    if any(v.fast for part in (motion, *(part for _, part in forces)) for v in part.inputs):
+    if holds(amplitudes, [model.t, *model.states], tables=True):
         raise InputError(
             "`loads` are amplitudes, so they must hold neither the time nor the state."
         )
-    return forces, motion
+    shaken = [load for load in listed if isinstance(load, Dirichlet)]
+    return [load for load in listed if not isinstance(load, Dirichlet)], shaken
 
 
-def _spaces(form: ufl.Form) -> list[fem.FunctionSpace]:
-    return [argument.ufl_function_space() for argument in form.arguments()]
-
-
-def _owned_rows(form: ufl.Form, space: fem.FunctionSpace) -> sparse.csr_array:
-    shape = owned_size(space), global_size(space)
-    if form.empty():
-        return sparse.csr_array(shape)
-    matrix = petsc.assemble_matrix(compiled(form))
-    matrix.assemble()
-    starts, columns, values = matrix.getValuesCSR()
-    matrix.destroy()
-    return sparse.csr_array((values, columns, starts), shape)
+def _is_load(form: ufl.Form, spaces: list[fem.FunctionSpace]) -> bool:
+    tests = form.arguments()
+    return bool(tests) and all(not v.number() and v.ufl_function_space() in spaces for v in tests)

@@ -4,13 +4,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from invopt import Dirichlet, Domain, Dynamic, InputError, MappedField, PointLoads, Shape, Steady
+from invopt import (
+    Dirichlet,
+    Domain,
+    Dynamic,
+    Harmonic,
+    InputError,
+    MappedField,
+    Modal,
+    PointLoads,
+    Shape,
+    Steady,
+)
 from invopt.physics.structures.coefficients import scalar, vector
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -18,7 +30,7 @@ type Load = ufl.Form | PointLoads
 
 
 class Structure(ABC):
-    """A linear structure, from which `static` and `dynamic` make models.
+    """A linear structure, from which `static`, `dynamic`, `modal` and `harmonic` make models.
 
     Attributes:
         u, v, a: The displacement, the velocity and the acceleration, on the space `V`.
@@ -81,15 +93,11 @@ class Structure(ABC):
         shape: Shape | None = None,
     ) -> Steady:
         """The model K u = loads. The arguments are those of `dynamic`."""
-        F, point_loads = _loaded(self._stiffness(self.u, self.w) * self.dx, loads)
+        F, point_loads = with_loads(self._stiffness(self.u, self.w) * self.dx, loads)
         model = Steady(
             F, self.u, bcs=supports, loads=point_loads, petsc_options=petsc_options, shape=shape
         )
-        parts = [integral.integrand() for integral in F.integrals()]
-        parts += [*(load.strengths for load in model.loads), *(bc.value for bc in model.bcs)]
-        held = {terminal for part in parts for terminal in traverse_unique_terminals(part)}
-        is_tabulated = any(isinstance(f, MappedField) and f.rate() is not None for f in held)
-        if is_tabulated or held & {self.t, self.v, self.a}:
+        if holds(_parts(F, model.loads, model.bcs), [self.t, self.v, self.a], tables=True):
             raise InputError("A static model has no time, velocity or acceleration. Use `dynamic`.")
         return model
 
@@ -114,7 +122,7 @@ class Structure(ABC):
 
         The other arguments are those of `invopt.Dynamic`.
         """
-        F, point_loads = _loaded(self.residual, loads)
+        F, point_loads = with_loads(self.residual, loads)
         return Dynamic(
             *(F, self.u, self.v, self.a),
             times=times,
@@ -128,6 +136,54 @@ class Structure(ABC):
             petsc_options=petsc_options,
             shape=shape,
         )
+
+    def modal(
+        self,
+        modes: int,
+        *,
+        loads: Sequence[Load] = (),
+        supports: Sequence[Dirichlet] = (),
+        petsc_options: Mapping[str, Any] | None = None,
+        shape: Shape | None = None,
+    ) -> Modal:
+        """The undamped free vibrations, K u = (2 pi f)^2 M u.
+
+        Args:
+            modes: How many of the lowest to find. Rigid-body modes count.
+            loads: Those that hold `u` or `a` add springs and masses. Others change no frequency.
+
+        The other arguments are those of `dynamic`.
+        """
+        F, _ = with_loads(self.residual, loads)
+        K, M = (expand_derivatives(ufl.derivative(F, y, self.u)) for y in (self.u, self.a))
+        if holds([K, M], [self.t, self.v, self.a], tables=True):
+            raise InputError("For modes, the stiffness and the mass must be linear and constant.")
+        if is_zero(K):  # masses without any spring
+            K = fem.Constant(self.mesh, 0.0) * M
+        options: dict[str, Any] = {"bcs": supports, "petsc_options": petsc_options, "shape": shape}
+        return Modal(K, M, self.u, modes=modes, **options)
+
+    def harmonic(
+        self,
+        frequencies: ArrayLike,
+        *,
+        loads: Sequence[Load] = (),
+        supports: Sequence[Dirichlet] = (),
+        shape: Shape | None = None,
+    ) -> Harmonic:
+        """The steady response to loads and supports that vary as cos(2 pi f t).
+
+        Args:
+            frequencies: The values of f, in Hz.
+            loads, supports: As for `dynamic`, but their values are amplitudes.
+            shape: Makes the mesh move with shape parameters.
+        """
+        F, point_loads = with_loads(self.residual, loads)
+        conditions: dict[str, Any] = {"bcs": supports, "loads": point_loads, "shape": shape}
+        model = Harmonic(F, self.u, self.v, self.a, frequencies=frequencies, **conditions)
+        if holds(_parts(F, point_loads, model.bcs), [self.t], tables=True):
+            raise InputError("A harmonic model has no time. Give the loads' amplitudes alone.")
+        return model
 
     def _uniform(self, value: Any, what: str) -> Expr:
         """One vector for the whole structure, with the shape of `u`."""
@@ -157,7 +213,7 @@ class Solid(Structure):
         return Dirichlet(self.V, self._uniform(displacement, "The displacement"), facets)
 
 
-def _loaded(F: ufl.Form, loads: Sequence[Load]) -> tuple[ufl.Form, list[PointLoads]]:
+def with_loads(F: ufl.Form, loads: Sequence[Load]) -> tuple[ufl.Form, list[PointLoads]]:
     """The residual less the loads that are forms, and the other loads."""
     listed = list(loads) if isinstance(loads, Sequence) else [loads]
     for load in listed:
@@ -169,6 +225,26 @@ def _loaded(F: ufl.Form, loads: Sequence[Load]) -> tuple[ufl.Form, list[PointLoa
         if isinstance(load, ufl.Form) and not is_zero(load):
             F = F - load
     return F, [load for load in listed if isinstance(load, PointLoads)]
+
+
+def _parts(F: ufl.Form, loads: Sequence[PointLoads], supports: Sequence[Dirichlet]) -> list[Any]:
+    return [
+        F,
+        *(e for load in loads for e in load.expressions),
+        *(support.value for support in supports),
+    ]
+
+
+def holds(
+    parts: Sequence[Expr | ufl.Form], symbols: Sequence[Any], *, tables: bool = False
+) -> bool:
+    """Whether any of some forms or expressions holds one of the symbols or, if asked, a history."""
+    forms = [part for part in parts if isinstance(part, ufl.Form)]
+    integrands = [integral.integrand() for form in forms for integral in form.integrals()]
+    expressions = [*integrands, *(part for part in parts if isinstance(part, Expr))]
+    held = {terminal for part in expressions for terminal in traverse_unique_terminals(part)}
+    is_tabulated = any(isinstance(f, MappedField) and f.rate() is not None for f in held)
+    return not held.isdisjoint(symbols) or (tables and is_tabulated)
 
 
 def is_zero(form: ufl.Form) -> bool:

@@ -1,0 +1,185 @@
+"""A linear residual K u + C v + M a whose u, v and a are solved for inside an operator."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import batched
+from typing import Any
+
+from invopt.algebra import symbolic
+from invopt.algebra.assembly import Block, SystemMatrix
+from invopt.algebra.counts import Counts
+from invopt.algebra.form_operator import LinearForm
+from invopt.algebra.graph import Graph
+from invopt.algebra.layout import Layout
+from invopt.algebra.linear_map import LinearMap, placement
+from invopt.algebra.operators import Combination, Operator, same
+from invopt.algebra.petsc_objects import owned_by
+from invopt.algebra.stages import Rows
+from invopt.domain.points import locate
+from invopt.errors import InputError
+from invopt.ranks import anywhere, total
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+from ufl.core.expr import Expr
+
+
+class Vibration:
+    """The operators, the numbering and the matrices of such a residual, in one graph.
+
+    The operators read copies of the user's functions, which may be another model's states too.
+
+    Args:
+        equations: For each of the layout's spaces, the part of the residual that it tests.
+        states: The fields, and then for each of their rates that the residual may hold, as many.
+        held: The entries that Dirichlet conditions hold.
+
+    Attributes:
+        inner: The variables of the copies.
+        linear: The part of the residual that holds them.
+        inputs: The other variables that the solution depends on.
+        holding: The rows of a matrix with ones on the diagonal of the held entries.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        equations: Sequence[ufl.Form],
+        states: Sequence[fem.Function],
+        layout: Layout,
+        held: np.ndarray,
+    ) -> None:
+        self.comm, self.layout, self.size, self.counts = graph.comm, layout, layout.size, Counts()
+        self._copies = {state: fem.Function(state.function_space) for state in states}
+        self.inner = [graph.variable(copy) for copy in self._copies.values()]
+        for variable in self.inner:
+            variable.active = True
+            graph._last_states[variable] = -1  # is solved for like a state, but follows none
+        self._forms = self.forms(graph, map(self.linear_part, equations))
+        self.linear = self.joined(self._forms)
+        self.inputs = [variable for variable in self.linear.inputs if variable not in self.inner]
+        self._solved_at: list[np.ndarray] | None = None
+        self._is_free = ~np.isin(np.arange(layout.owned), layout.positions(held))
+        self._first = sum(self.comm.allgather(layout.owned)[: self.comm.rank])
+        self.holding = sparse.diags_array(
+            1.0 - self._is_free, offsets=self._first, shape=(layout.owned, layout.total)
+        ).tocsr()
+
+    def whole[T: (Expr, ufl.Form)](self, given: T) -> T:
+        """An expression or a form of the user's functions, as one of the copies."""
+        return symbolic.substituted(_settled(given), self._copies)
+
+    def linear_part[T: (Expr, ufl.Form)](self, given: T) -> T:
+        """Likewise, without the terms that hold none of the functions."""
+        given = _settled(given)
+        read = (symbol for symbol in symbolic.inputs(given) if symbol in self._copies)
+        return sum(symbolic.lowered(ufl.derivative(given, y, self._copies[y])) for y in read)
+
+    def forms(self, graph: Graph, equations: Iterable[ufl.Form]) -> list[tuple[int, LinearForm]]:
+        """Each with the field that it tests. DOLFINx takes the measures of one mesh at a time."""
+        pieces = defaultdict(list)
+        for field, form in enumerate(equations):
+            for integral in form.integrals() if isinstance(form, ufl.Form) else ():
+                pieces[field, integral.ufl_domain()].append(integral)
+        return [(field, graph.linear_form(ufl.Form(own))) for (field, _), own in pieces.items()]
+
+    def joined(self, parts: Sequence[tuple[int, Operator]]) -> Operator:
+        """The sum of operators that each give an array of one field, as a local array."""
+        entries, is_single = np.arange(self.size), len(self.layout.parts) == 1
+        maps = [None if is_single else placement(entries[p], self.size) for p in self.layout.parts]
+        return Combination([(operator, maps[field]) for field, operator in parts])
+
+    def rows(self, operators: Sequence[Operator], size: int | None = None) -> Rows:
+        """Some operators of the inner variables. By default, their output is a residual."""
+        return Rows(operators, self.inner, self.size if size is None else size)
+
+    def reading(self, graph: Graph, given: Expr | ufl.Form, points: np.ndarray | None) -> Operator:
+        """A scalar form, or an expression at some points. Every rank gets all the values."""
+        if points is None:
+            return Combination([(graph.form(given), _RankSum(self.comm))])
+        located, width = locate(graph.mesh_for(given), points), int(np.prod(given.ufl_shape))
+        if not located.found.all():
+            lost = tuple(points[np.argmin(located.found)].tolist())
+            raise InputError(f"The point {lost} lies outside the mesh.")
+        places = (width * located.owned[:, None] + np.arange(width)).ravel()
+        own = graph.at_points(given, located.sites), placement(places, width * len(points))
+        return Combination([(Combination([own]), _RankSum(self.comm))])
+
+    def is_solved(self) -> bool:
+        """Whether the inputs have the values that they had at `mark_solved`. Collective."""
+        then, now = self._solved_at, (variable.array for variable in self.inputs)
+        is_same = then is not None and all(map(lambda a, b: a is b or same(a, b), then, now))
+        if anywhere(self.comm, not is_same):
+            self._solved_at = None
+        return self._solved_at is not None
+
+    def mark_solved(self) -> None:
+        self._solved_at = [variable.array for variable in self.inputs]
+
+    def collect(self, dual: np.ndarray) -> np.ndarray:
+        """A residual for each of this rank's unknowns, with zero on the held ones."""
+        return self.layout.collect(dual) * self._is_free
+
+    def spread(self, owned: np.ndarray) -> np.ndarray:
+        """The primal array with these unknowns, and zero on the held ones."""
+        return self.layout.spread(owned * self._is_free)
+
+    def matrices(self) -> list[sparse.csr_array]:
+        """This rank's rows of K and of the others, with zeros for the held unknowns."""
+        return [self._assembled(system) for system in self._systems]
+
+    def diagonal(self, rows: sparse.csr_array) -> np.ndarray:
+        return rows.diagonal(self._first) if rows.shape[0] else np.zeros(0)
+
+    @cached_property
+    def _systems(self) -> list[SystemMatrix]:
+        systems, owned = [], owned_by(self, self.comm)
+        for level in batched(self.inner, len(self.layout.parts)):
+            blocks = (
+                Block(row, column, form.bilinear(variable))
+                for row, form in self._forms
+                for column, variable in enumerate(level)
+            )
+            kept = [block for block in blocks if not block.form.empty()]
+            systems.append(SystemMatrix(self.layout, kept))
+            owned.append(systems[-1].petsc)
+        return systems
+
+    def _assembled(self, system: SystemMatrix) -> sparse.csr_array:
+        system.assemble()
+        free = system.petsc.createVecRight()
+        free.array_w[:] = self._is_free
+        system.petsc.diagonalScale(free, free)
+        free.destroy()
+        starts, columns, values = system.petsc.getValuesCSR()
+        return sparse.csr_array((values, columns, starts), self.holding.shape)
+
+
+class _RankSum(LinearMap):
+    """Adds up the ranks' shares. It is its own transpose, and collective."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return total(self._comm, values)
+
+    transpose = apply  # type: ignore[assignment]
+
+
+def distributed(rows: sparse.csr_array, comm: MPI.Comm) -> PETSc.Mat:
+    """The square matrix of which each rank has some rows. The caller destroys it."""
+    rows.sort_indices()
+    pattern = (array.astype(PETSc.IntType) for array in (rows.indptr, rows.indices))
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(*pattern, rows.data), comm=comm)
+
+
+def _settled(given: Any) -> Any:
+    """Lowered and, if it is a form, with a quadrature rule that all its parts then share."""
+    is_form = isinstance(given, ufl.Form)
+    return symbolic.with_fixed_quadrature(given) if is_form else symbolic.lowered(given)

@@ -1,0 +1,369 @@
+"""A misfit of natural frequencies and mode shapes."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+from invopt.algebra.graph import Graph
+from invopt.algebra.implicit import Implicit, Part
+from invopt.algebra.linear_map import MatrixMap
+from invopt.algebra.operators import Combination, Direction
+from invopt.algebra.stages import Analytic
+from invopt.data.measurements import Measurements
+from invopt.errors import InputError
+from invopt.models.modal import Modal, halves
+from invopt.objectives.measured_shapes import MeasuredShapes
+from invopt.objectives.observer import Observer
+from invopt.objectives.pairing import MeasuredShape, by_assurance, by_order
+from invopt.objectives.rows import huber_threshold, whole_rows
+from invopt.objectives.terms import Term
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_ALIKE = 1e-8  # measured frequencies that differ by less than this share are the same
+_POOR_ASSURANCE = 0.5  # the usual bar for a pair is 0.7 to 0.9, and a start may be some way off
+
+
+class ModalMisfit(Term):
+    """Half the sum of ((f_i - measured_i) / sigma_i)^2 over some natural frequencies.
+
+    Each is paired with a mode of the model: in ascending order without the rigid-body modes or,
+    given `shapes`, by the modal assurance criterion. Shapes that have a sigma count as data too.
+    Each then adds the like sum over its sensors, with the model's mode scaled to fit it best.
+
+    Args:
+        model: A `Modal` model.
+        frequencies: In Hz. Without `shapes`, None stands for a mode that was not measured.
+        sigma: Their standard deviation in Hz: one for all, or one for each.
+        shapes: For each frequency, `Measurements` of its mode in any sign and scale, or None. Or
+            one `Measurements` with a column for each. For a network, plain rows of numbers will do.
+        shape_sigma: The shapes' standard deviation, as a share of each one's largest value. It
+            replaces the sigma of their `Measurements`.
+        expression: What the sensors of the shapes read, if not the model's `u`. It is linear in u.
+        huber: Residuals larger than this (after dividing by sigma) count linearly.
+    """
+
+    def __init__(
+        self,
+        model: Modal,
+        frequencies: Any,
+        *,
+        sigma: ArrayLike | None = None,
+        shapes: Any = None,
+        shape_sigma: float | None = None,
+        expression: Any = None,
+        huber: float | None = None,
+    ) -> None:
+        if not isinstance(model, Modal):
+            raise InputError(f"ModalMisfit needs an invopt.Modal, not a {type(model).__name__}.")
+        self.model, self.huber = model, huber_threshold(huber)
+        values, sigma, self.places = _without_gaps(frequencies, sigma)
+        self.measurements = data = Measurements(
+            [[0.0]], values, sigma=sigma, name="natural frequency", unit="Hz"
+        )
+        if data.values.ndim > 1 or data.values.min() < 0 or not data.values.any():
+            raise InputError("`frequencies` is a flat list in Hz, not negative and not all zero.")
+        if shapes is not None and np.size(frequencies) > len(data):
+            raise InputError("With `shapes`, leave out the modes that were not measured.")
+        if self.places[-1] >= model.modes:
+            raise InputError(
+                f"The frequencies reach mode {self.places[-1] + 1}, but the model finds only "
+                f"modes={model.modes}. Ask it for more."
+            )
+        self.shapes: MeasuredShapes | None = None
+        self._parts: list[tuple[float, Term]] = [(1.0, self)]
+        if shapes is not None:
+            self.shapes = MeasuredShapes(model, shapes, len(data), shape_sigma, expression)
+            if self.shapes.measurements.sigma is not None:
+                self._parts.append((1.0, ShapeMisfit(self, self.shapes.measurements)))
+        elif shape_sigma is not None or expression is not None:
+            raise InputError(
+                "`shape_sigma` and `expression` belong to `shapes`, which are missing."
+            )
+
+    def parts(self) -> list[tuple[float, Term]]:
+        return list(self._parts)
+
+    def pairs(self) -> list["Pair"]:
+        """Solve the model, and give the partner of each measured frequency. Collective."""
+        graph, spectrum = self.model._solved()
+        paired = _Frequencies(self, graph)
+        self.model._refresh(graph)
+        paired.parts()
+        found = spectrum.solution().modes.frequencies
+        rows = zip(self.measurements.values, paired.partners, paired.assurances(), strict=True)
+        return [Pair(float(f), int(mode) + 1, float(found[mode]), mac) for f, mode, mac in rows]
+
+    def observer(self, graph: Graph) -> Observer:
+        operator = _Frequencies(self, graph)
+        return whole_rows(graph, operator, self.measurements, self.huber, names=operator.names)
+
+
+def _without_gaps(frequencies: Any, sigma: Any) -> tuple[Any, Any, np.ndarray]:
+    """The frequencies that are not None, their sigma, and their places in the list."""
+    if not (isinstance(frequencies, list | tuple) and any(f is None for f in frequencies)):
+        return frequencies, sigma, np.arange(np.size(frequencies))
+    places = np.flatnonzero([frequency is not None for frequency in frequencies])
+    if np.shape(sigma) == (len(frequencies),):
+        sigma = [sigma[place] for place in places]
+    return [frequencies[place] for place in places], sigma, places
+
+
+class ShapeMisfit(Term):
+    """The part of a `ModalMisfit` that compares the shapes."""
+
+    def __init__(self, whole: ModalMisfit, measurements: Measurements) -> None:
+        self.whole, self.measurements, self.huber = whole, measurements, whole.huber
+
+    def observer(self, graph: Graph) -> Observer:
+        data = self.measurements
+        return whole_rows(graph, _Shapes(self.whole, graph), data, self.huber, points=data.points)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A measured frequency, and the model's mode for it, counted from 1, with its frequency.
+
+    Attributes:
+        mac: The modal assurance criterion, from 0 to 1, or None without a measured shape.
+    """
+
+    measured: float
+    mode: int
+    frequency: float
+    mac: float | None
+
+
+class _Paired(Implicit):
+    """What the operators of the frequencies and of the shapes share.
+
+    Attributes:
+        close: The pairs of measured frequencies that their noise does not tell apart.
+        partners: The index of the model's mode for each measured one.
+    """
+
+    def __init__(self, misfit: ModalMisfit, graph: Graph) -> None:
+        self.misfit, self.data = misfit, misfit.measurements
+        self.spectrum, self.partners = misfit.model.solver(graph), misfit.places
+        self.shapes: list[MeasuredShape | None] = [None] * len(self.data)
+        read = []
+        if (measured := misfit.shapes) is not None:
+            values = self.spectrum.reading(graph, measured.expression, measured.points)
+            self.shapes, read = measured.each, [Combination([(values, MatrixMap(measured.matrix))])]
+        super().__init__(self.spectrum.vibration, read, 0)
+        self._read, f = read, self.data.values
+        slack = _ALIKE * f + (0 if self.data.sigma is None else self.data.sigma)
+        pairs = combinations(range(len(f)), 2)
+        self.close = [(i, j) for i, j in pairs if abs(f[i] - f[j]) <= slack[i] + slack[j]]
+        self._kept: tuple[tuple, list[Part]] | None = None
+
+    def value(self) -> np.ndarray:
+        self._kept = None  # the data may have changed
+        return super().value()
+
+    def parts(self) -> list[Part]:
+        problem = self.spectrum.solution()
+        key = problem.modes, bool(self.spectrum.splittings)  # which turn the modes
+        if self._kept is None or self._kept[0] != key:
+            self._kept, self.modes, count = None, problem.modes, self.spectrum.count
+            if self._read:
+                offered = self.modes.with_copies(count)
+                size = sum(len(shape.rows) for shape in self.shapes if shape)
+                self.sensors = self.spectrum.at_sensors(self._read[0], size)
+                self.readings = self.spectrum.read(self._read[0], size, offered)
+                given = self.data.values, self.shapes, self.modes, count, self.readings
+                self.partners = by_assurance(*given)
+            else:
+                self.partners = by_order(self.data.values, self.misfit.places, self.modes, count)
+            self._kept = key, self._new_parts()
+        return self._kept[1]
+
+    def prepare(self, probes: Callable[[], list[Direction]]) -> None:
+        self.spectrum.adapt(probes)
+
+    def publish(self) -> None:
+        self.misfit.model.publish(self.modes)
+
+    def differentiated(self) -> list[Part]:
+        parts = self.parts()
+        for group, splitting in (self.spectrum.splittings or {}).items():
+            members = np.flatnonzero(self.modes.groups == group)
+            rows = np.flatnonzero(np.isin(self.partners, members))
+            if rows.size and not self._is_smooth(rows, len(members), splitting):
+                warnings.warn(
+                    f"The modes {members[0] + 1} to {members[-1] + 1} have the same frequency, "
+                    "and the parameters can part them. So the misfit has no derivative at these "
+                    "values, and those given hold on one side at most. A fit mostly moves on; "
+                    "otherwise start it from values that break the symmetry.",
+                    stacklevel=1,
+                )
+        return parts
+
+    def together(self, index: int) -> np.ndarray:
+        """The modes that a measured shape may be any combination of."""
+        near = [index, *(other for pair in self.close if index in pair for other in pair)]
+        groups = self.modes.groups
+        return np.flatnonzero(np.isin(groups, groups[self.partners[near]]))
+
+    @abstractmethod
+    def _new_parts(self) -> list[Part]: ...
+
+    @abstractmethod
+    def _is_smooth(self, rows: np.ndarray, copies: int, splitting: str) -> bool:
+        """Whether the term has derivatives where these of its rows meet copies that can part."""
+
+
+class _Frequencies(_Paired):
+    """The partners' frequencies, and then a coupling for each pair of close measured ones.
+
+    A coupling is zero. Where two partners have one frequency its slope is not, and its square then
+    completes the Hessian: that of a sum over all copies does not depend on the choice of shapes.
+    """
+
+    def __init__(self, misfit: ModalMisfit, graph: Graph) -> None:
+        super().__init__(misfit, graph)
+        self.size = len(self.data) + len(self.close)
+
+    def assurances(self) -> list[float | None]:
+        pairs = enumerate(self.shapes)
+        return [s.assurance(self.readings, self.together(i)) if s else None for i, s in pairs]
+
+    def names(self) -> np.ndarray:
+        """For a report, each row's partner. A poor match is warned of."""
+        assurances = self.assurances()
+        for frequency, mac in zip(self.data.values, assurances, strict=True):
+            if mac is not None and mac < _POOR_ASSURANCE:
+                warnings.warn(
+                    f"The shape measured at {frequency:g} Hz is like none of the model's free "
+                    f"modes: its MAC is below {_POOR_ASSURANCE}. If `pairs()` still shows that "
+                    "after the fit, check the sensors' places and directions, or raise `modes`.",
+                    stacklevel=1,
+                )
+        macs = ("" if mac is None else f" (MAC {mac:.3f})" for mac in assurances)
+        return np.array([f"mode {i + 1}{mac}" for i, mac in zip(self.partners, macs, strict=True)])
+
+    def _new_parts(self) -> list[Part]:
+        groups, count, parts = self.modes.groups, len(self.data), []
+        ends = self.partners[[*((i, i) for i in range(count)), *self.close]]
+        sigma = np.ones(count) if self.data.sigma is None else self.data.sigma
+        factors = np.array(
+            [*np.ones(count), *(np.sqrt(2 / sigma[i] / sigma[j]) for i, j in self.close)]
+        )
+        for group in np.unique(groups[self.partners[self.partners >= self.modes.rigid]]):
+            members = np.flatnonzero(groups == group)
+            rows = np.flatnonzero(np.isin(ends, members).all(axis=1))
+            roots = _SquareRoots(
+                self.modes.values[members].mean(), ends[rows] - members[0], factors[rows]
+            )
+            parts.append(Part(self.spectrum.subspace(members, moves_shapes=False), roots, rows))
+        return parts
+
+    def _is_smooth(self, rows: np.ndarray, copies: int, splitting: str) -> bool:
+        if splitting == "crossing" and all(self.shapes[row] for row in rows):
+            return True
+        arrays = (array[rows] for array in (self.data.values, self.data.sigma) if array is not None)
+        return len(rows) == copies and all(np.ptp(a) <= _ALIKE * a.max() for a in arrays)
+
+
+class _Shapes(_Paired):
+    """At the sensors of each measured shape, the multiple of its partner that is nearest to it."""
+
+    def __init__(self, misfit: ModalMisfit, graph: Graph) -> None:
+        super().__init__(misfit, graph)
+        self.size = sum(len(shape.rows) for shape in self.shapes if shape)
+
+    def _new_parts(self) -> list[Part]:
+        parts = []
+        for index, shape in enumerate(self.shapes):
+            if shape is not None:
+                members = self.together(index)
+                nearest = _Nearest(shape, shape.visible(self.readings, members))
+                root = self.spectrum.subspace(members)
+                parts.append(Part(root, self.sensors.then(nearest), shape.rows))
+        return parts
+
+    def _is_smooth(self, rows: np.ndarray, copies: int, splitting: str) -> bool:
+        are_close = all(pair in self.close for pair in combinations(rows.tolist(), 2))
+        return not any(self.shapes[row] for row in rows) or (len(rows) == copies and are_close)
+
+
+@dataclass
+class _SquareRoots(Analytic):
+    """Some entries of the symmetric part of sqrt(T) / (2 pi), as a series about a multiple of 1.
+
+    Attributes:
+        ends: The row and the column of each entry.
+        factors: By which each is multiplied.
+    """
+
+    eigenvalue: float
+    ends: np.ndarray
+    factors: np.ndarray
+
+    def of(self, z: np.ndarray) -> np.ndarray:
+        E = self._excess(z)
+        return self._picked(np.eye(len(z)) + E / 2 - E @ E / 8 + E @ E @ E / 16)
+
+    def slope(self, z: np.ndarray, change: np.ndarray) -> np.ndarray:
+        E, dE = self._excess(z), halves(change)[1] / self.eigenvalue
+        return self._picked(dE / 2 - (E @ dE + dE @ E) / 8)
+
+    def transposed(self, z: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        E, W, dual = self._excess(z), np.zeros((len(z), len(z))), np.zeros_like(z)
+        W[*self.ends.T] = self._scales * weight / self.eigenvalue
+        W = W + W.T
+        halves(dual)[1][:] = W / 2 - (E.T @ W + W @ E.T) / 8
+        return dual
+
+    @property
+    def _scales(self) -> np.ndarray:
+        return self.factors * np.sqrt(self.eigenvalue) / (4 * np.pi)
+
+    def _excess(self, z: np.ndarray) -> np.ndarray:
+        return halves(z)[1] / self.eigenvalue - np.eye(len(z))
+
+    def _picked(self, matrix: np.ndarray) -> np.ndarray:
+        return self._scales * (matrix + matrix.T)[*self.ends.T]
+
+
+@dataclass
+class _Nearest(Analytic):
+    """The combination of some modes' readings that fits a measured shape best, by least squares.
+
+    Attributes:
+        visible: The combinations that may be used.
+    """
+
+    shape: MeasuredShape
+    visible: np.ndarray
+
+    def of(self, z: np.ndarray) -> np.ndarray:
+        R, _, factors, _ = self._fit(z)
+        return factors @ R / self.shape.weights
+
+    def slope(self, z: np.ndarray, change: np.ndarray) -> np.ndarray:
+        (R, inverse, factors, rest), dR = self._fit(z), self._basis(change)
+        moved = factors @ dR
+        return (moved + (dR @ rest - R @ moved) @ inverse) / self.shape.weights
+
+    def transposed(self, z: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        (R, inverse, factors, rest), dual = self._fit(z), np.zeros_like(z)
+        weight = weight / self.shape.weights
+        along = inverse @ weight
+        on_basis = np.outer(factors, weight - along @ R) + np.outer(along, rest)
+        dual[:, self.shape.rows] = self.visible.T @ on_basis * self.shape.weights
+        return dual
+
+    def _basis(self, readings: np.ndarray) -> np.ndarray:
+        return self.visible @ readings[:, self.shape.rows] * self.shape.weights
+
+    def _fit(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The weighted basis, its pseudo-inverse, the best factors and what they leave."""
+        R, measured = self._basis(z), self.shape.values * self.shape.weights
+        inverse = np.linalg.solve(R @ R.T, R)
+        factors = inverse @ measured
+        return R, inverse, factors, measured - factors @ R
