@@ -50,9 +50,10 @@ from invopt.parameters import (
     step_length,
 )
 from invopt.parameters.shape import Shape, bumps, lattice
+from invopt.prediction import predict
 from invopt.problem import Problem
 from invopt.simulation import simulate
-from invopt.uncertainty import choose_regularisation, laplace
+from invopt.uncertainty import choose_regularisation, choose_sensors, laplace, sample
 from invopt.verify import check, compare_tangents, complex_step_curvature, complex_step_gradient
 
 # isort: split
@@ -102,6 +103,7 @@ __all__ = [
     "calibrate",
     "check",
     "choose_regularisation",
+    "choose_sensors",
     "compare_tangents",
     "complex_step_curvature",
     "complex_step_gradient",
@@ -113,10 +115,12 @@ __all__ = [
     "matern",
     "physics",
     "piecewise_linear",
+    "predict",
     "read_measurements",
     "read_mesh",
     "read_table",
     "rectangle",
+    "sample",
     "save_result",
     "simulate",
     "smoothness",

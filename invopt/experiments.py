@@ -140,7 +140,7 @@ def _shared_terms(
     own = {parameter.name for problem in experiments.values() for parameter in problem.parameters}
     names = set().union(*comm.allgather(own))
     nothing = Model(interval(1, comm.size, comm=comm).mesh)
-    read = _read_by(Problem(nothing, objective, [], constraints=constraints))
+    read = read_by(Problem(nothing, objective, [], constraints=constraints))
     parameters = [p for p in read if isinstance(p, Parameter) and p.name in names]
     if not parameters:
         raise InputError(
@@ -151,7 +151,7 @@ def _shared_terms(
     return Problem(nothing, objective, parameters, constraints=constraints)
 
 
-def _read_by(problem: Problem) -> list[Any]:
+def read_by(problem: Problem) -> list[Any]:
     reduced = problem.reduced
     return [v.symbol for v in reduced.graph.used] if isinstance(reduced, ReducedModel) else []
 
@@ -164,7 +164,7 @@ def _check_independent(problems: Mapping[Member, Problem]) -> None:
     }
     owners = {symbol: member for member, symbols in moving.items() for symbol in symbols}
     for member, problem in problems.items():
-        for symbol in (owners.keys() & _read_by(problem)) - moving[member]:
+        for symbol in (owners.keys() & read_by(problem)) - moving[member]:
             remedy = (
                 "List it among the parameters there too."
                 if isinstance(symbol, Parameter)

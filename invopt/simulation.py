@@ -37,15 +37,21 @@ def simulate(
     model = Chain(model) if isinstance(model, Sequence) else model
     if not noise >= 0:
         raise InputError(f"The noise is a standard deviation, so it cannot be {noise}.")
+    misfit = blank_misfit(model, expression, points, times)
+    (found,) = filter(None, Problem(model, misfit, []).reduced.comparisons())
+    values = found.simulated + np.random.default_rng(seed).normal(0.0, noise, found.simulated.shape)
+    name, blank = f"{getattr(misfit.expression, 'name', 'value')} (simulated)", misfit.measurements
+    return Measurements(blank.points, values, times=blank.times, sigma=noise or None, name=name)
+
+
+def blank_misfit(
+    model: Model, expression: Any, points: ArrayLike, times: ArrayLike | None
+) -> PointMisfit:
+    """A misfit with the rows of `simulate`, against zeros."""
     expression, rows = as_expression(expression), as_points(points, model.mesh.geometry.dim)
     if times is None and model.times is not None:
         times = model.times[1:]
     if times is not None:
         rows, times = np.tile(rows, (np.size(times), 1)), np.repeat(times, len(rows))
     shape = (len(rows), int(np.prod(expression.ufl_shape))) if expression.ufl_shape else len(rows)
-    blank = Measurements(rows, np.zeros(shape), times=times)
-    (comparison,) = Problem(model, PointMisfit(expression, blank), []).reduced.comparisons()
-    assert comparison is not None
-    values = comparison.simulated + np.random.default_rng(seed).normal(0.0, noise, shape)
-    name = f"{getattr(expression, 'name', 'value')} (simulated)"
-    return Measurements(rows, values, times=times, sigma=noise or None, name=name)
+    return PointMisfit(expression, Measurements(rows, np.zeros(shape), times=times))

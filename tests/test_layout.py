@@ -16,7 +16,7 @@ LAYERS = [
     {"calibration"},
     {"physics"},
     {"verify"},
-    {"problem", "experiments", "simulation"},
+    {"problem", "experiments", "simulation", "prediction"},
     {"optimize", "uncertainty"},
     {"derivatives"},
     {"models", "objectives", "parameters"},
@@ -48,7 +48,7 @@ def test_the_reference_lists_exactly_the_public_names(module, heading):
 
 
 def test_importing_loads_no_heavy_library(python_command):
-    heavy = {"matplotlib", "rich", "netCDF4", "openpyxl", "h5py", "meshio"}
+    heavy = {"matplotlib", "rich", "netCDF4", "openpyxl", "h5py", "meshio", "mici", "arviz_stats"}
     heavy |= {f"scipy.{part}" for part in ("optimize", "linalg", "spatial", "special")}
     loaded = python_command("-c", "import invopt, sys; print(*sys.modules)").stdout.split()
     assert "dolfinx" in loaded

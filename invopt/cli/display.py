@@ -85,7 +85,7 @@ class _SweepProgress(logging.Handler):
             self.close()
         elif self._bar or sys.stderr.isatty():
             self._bar = self._bar or self._new_bar()
-            title, task = f"{record.sweep} sweep", self._bar.task_ids[0]
+            title, task = record.getMessage().partition(":")[0], self._bar.task_ids[0]
             self._bar.update(task, description=title, completed=record.done, total=record.total)
             self._bar.refresh()
         elif time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:

@@ -12,6 +12,7 @@ from invopt.output.comparisons import Abscissa
 from invopt.output.files import RESULT_NAMES, holds_first_rank
 from invopt.output.saving import FRAMES, write_result
 from invopt.problem import Problem
+from invopt.uncertainty import Samples
 
 from mpi4py import MPI
 
@@ -63,6 +64,7 @@ def save(
     title: str,
     abscissae: Sequence[Abscissa | None] = (),
     extra: Mapping[str, Any] | None = None,
+    samples: Samples | None = None,
 ) -> None:
     """Write the result to `--out`, if that is given. Every rank calls this.
 
@@ -84,6 +86,7 @@ def save(
             title=title,
             abscissae=abscissae,
             extra=extra,
+            samples=samples,
             frames=getattr(arguments, "frames", FRAMES),
         )
     report = arguments.out / "report.html"

@@ -22,7 +22,7 @@ FORMAT = 1
 CHECKPOINT = Path("checkpoint", "checkpoint.json")
 RESULT_NAMES = (
     *("result.json", "checkpoint", "history.csv", "report.html"),
-    *("comparisons", "fields", "paraview"),
+    *("comparisons", "fields", "paraview", "sampling"),
 )
 
 

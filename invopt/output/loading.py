@@ -3,20 +3,22 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from invopt.errors import InputError
 from invopt.optimize.result import Abscissa, Residuals, Result, Verdict
 from invopt.output.comparisons import as_comparison
+from invopt.output.draws import BY_NAME, as_samples, read_draws
 from invopt.output.fields import FieldReader
 from invopt.output.files import CHECKPOINT, as_numbers, inside, read_csv, read_json
 from invopt.output.history import read_history
-from invopt.output.saving import UNCERTAINTY
+from invopt.output.saving import UNCERTAINTY, UNCERTAINTY_BY_NAME
 from invopt.parameters.parameter import Parameter
 from invopt.ranks import on_root
 from invopt.uncertainty.readings import Readings
+from invopt.uncertainty.sampling import Samples
 from invopt.uncertainty.standard_errors import Uncertainty
 from invopt.uncertainty.verdict import judge
 
@@ -34,6 +36,8 @@ class SavedResult(Result):
         states: The model's functions at the end of the run, by name.
         mesh: The mesh of the state. For a shape problem it is the one that was found.
         comparisons: For each misfit, its columns by name: "measured", "simulated", "x" and so on.
+        samples: Those that were saved, or None. Of a field they hold no draws, but its mean and
+            its standard deviation.
         record: All of result.json.
     """
 
@@ -41,17 +45,28 @@ class SavedResult(Result):
     mesh: Mesh | None
     comparisons: list[dict[str, np.ndarray]] = field(repr=False)
     record: dict[str, Any] = field(repr=False)
+    samples: Samples | None = field(default=None, repr=False)
     _reader: FieldReader = field(repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds no meshes, so each field becomes its array."""
-        arrays = {
-            key: {n: v.x.array if isinstance(v, fem.Function) else v for n, v in values.items()}
-            for key in ("parameters", "standard_errors", "states")
-            for values in [getattr(self, key)]
-        }
-        reader = FieldReader(self._reader.folder, MPI.COMM_WORLD)
-        return vars(self) | arrays | {"mesh": None, "_reader": reader}
+
+        def arrays(owner: object, *keys: str) -> dict[str, Any]:
+            named = {key: getattr(owner, key).items() for key in keys}
+            return {
+                key: {n: v.x.array if isinstance(v, fem.Function) else v for n, v in items}
+                for key, items in named.items()
+            }
+
+        return (
+            vars(self)
+            | arrays(self, "parameters", "standard_errors", "states")
+            | {
+                "samples": self.samples and replace(self.samples, **arrays(self.samples, *BY_NAME)),
+                "mesh": None,
+                "_reader": FieldReader(self._reader.folder, MPI.COMM_WORLD),
+            }
+        )
 
     def field(self, name: str, space: fem.FunctionSpace) -> fem.Function:
         """A fitted field or a state on a space of yours, whose mesh may be another. Collective."""
@@ -71,24 +86,27 @@ def load_result(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -
     record = on_root(comm, lambda: read_record(path))
     reader = FieldReader(path, comm)
 
-    def loaded(key: str) -> dict[str, Any]:
+    def loaded(entries: Mapping[str, Any]) -> dict[str, Any]:
         return {
             name: reader.field(name, entry) if isinstance(entry, dict) else as_numbers(entry)
-            for name, entry in record[key].items()
+            for name, entry in entries.items()
         }
 
     with understood(path / "result.json"):
         names = ("objective", "converged", "reason", "method", "iterations", "counts")
         meshes = [entry["mesh"] for entry in record["states"].values()]
         tables = on_root(comm, lambda: read_comparisons(path, record))
+        by_name = "parameters", "start", "standard_errors", "constraints", "multipliers", "states"
+        plain: dict[str, Any] = {name: record[name] for name in names}
+        plain |= {key: loaded(record[key]) for key in by_name}
+        samples = None
+        if sampling := record.get("sampling"):
+            samples = as_samples(
+                sampling, on_root(comm, lambda: read_draws(path, sampling)), loaded
+            )
         return SavedResult(
-            **{name: record[name] for name in names},
-            parameters=loaded("parameters"),
-            start=loaded("start"),
-            standard_errors=loaded("standard_errors"),
-            constraints=loaded("constraints"),
-            multipliers=loaded("multipliers"),
-            states=loaded("states"),
+            **plain,
+            samples=samples,
             mesh=reader.mesh(meshes[0]) if meshes else None,
             history=on_root(comm, lambda: read_history(path, record)),
             comparisons=tables,
@@ -145,6 +163,8 @@ def _uncertainty(entry: Mapping[str, Any] | None) -> Uncertainty | None:
         return None
     found = {name: entry[name] for name in UNCERTAINTY if entry.get(name) is not None}
     matrices = {name: as_numbers(found[name]) for name in {"correlations", "covariance"} & {*found}}
+    for key in UNCERTAINTY_BY_NAME:
+        found[key] = {name: as_numbers(values) for name, values in entry.get(key, {}).items()}
     return Uncertainty(**found | matrices)
 
 

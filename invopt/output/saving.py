@@ -13,6 +13,7 @@ from invopt.output.boundaries import write_boundaries
 from invopt.output.claims import claimed
 from invopt.output.comparisons import write_comparisons
 from invopt.output.curves import write_curves
+from invopt.output.draws import BY_NAME, write_draws
 from invopt.output.fields import FieldWriter
 from invopt.output.files import (
     CHECKPOINT,
@@ -32,6 +33,7 @@ from invopt.parameters.design import Design
 from invopt.problem import Problem
 from invopt.ranks import anywhere, failing_together, on_root
 from invopt.uncertainty.labels import term_names, units_and_knots, units_of_data
+from invopt.uncertainty.sampling import Samples
 
 import numpy as np
 from dolfinx import fem
@@ -46,17 +48,31 @@ UNCERTAINTY = (
     "notes",
     "determined_unknowns",
 )
+UNCERTAINTY_BY_NAME = ("independent_errors", "time_step_shifts", "mesh_shifts")
 
 
 def save_result(
-    folder: str | os.PathLike, problem: Problem, result: Result, *, overwrite: bool = False
+    folder: str | os.PathLike,
+    problem: Problem,
+    result: Result,
+    *,
+    overwrite: bool = False,
+    samples: Samples | None = None,
 ) -> None:
     """Write what `invopt solve --out` writes, for a problem that still holds this result.
 
     Collective. `load_result` reads the folder back.
+
+    Args:
+        overwrite: Replace an earlier result in the folder.
+        samples: What `sample` gave for this problem, to be saved and drawn too.
     """
     if not (isinstance(problem, Problem) and isinstance(result, Result)):
         raise InputError("save_result takes a folder, a Problem and the Result of its solve.")
+    if samples is not None and list(getattr(samples, "draws", ())) != list(
+        problem.reduced.design.slices
+    ):
+        raise InputError("`samples` must be what invopt.sample gave for this problem.")
     if not _holds(problem, result):
         raise InputError(
             "The parameters, the model or the objective no longer hold the values of this result, "
@@ -64,7 +80,7 @@ def save_result(
         )
     path, taken = Path(folder).expanduser().absolute(), () if overwrite else RESULT_NAMES
     with claimed(path, problem.reduced.design.comm, taken, "overwrite=True"):
-        write_result(path, problem, result, title=path.resolve().name)
+        write_result(path, problem, result, title=path.resolve().name, samples=samples)
 
 
 def _holds(problem: Problem, result: Result) -> bool:
@@ -93,6 +109,7 @@ def write_result(
     abscissae: Sequence[Abscissa | None] = (),
     extra: Mapping[str, Any] | None = None,
     frames: int = FRAMES,
+    samples: Samples | None = None,
 ) -> None:
     """Write the result, and only then put it in the place of an earlier one. Collective.
 
@@ -112,6 +129,10 @@ def write_result(
         for key, suffix in suffixes.items():
             values = getattr(result, key)
             record[key] = write_values(writer, design, values, f"fields/{{}}{suffix}")
+        sampled = {
+            key: write_values(writer, design, getattr(samples, key), f"fields/{{}}{suffix}")
+            for key, suffix in (BY_NAME.items() if samples else ())
+        }
         record |= write_states(writer, problem)
         record["boundaries"] = write_boundaries(stage, problem)
         record["state_units"] = units_of_data(problem)
@@ -119,6 +140,8 @@ def write_result(
         def finish() -> None:
             record["comparisons"] = write_comparisons(stage, comparisons, abscissae)
             record["knots"] = write_curves(stage, result, knots, units)
+            if samples:
+                record["sampling"] = write_draws(stage, samples) | sampled
             record["checkpoint"] = digest(folder / CHECKPOINT)
             write_history(stage, result.history)
             files = listing(stage)
@@ -131,6 +154,8 @@ def write_result(
     def show(views: Path) -> None:
         for key, suffix in suffixes.items():
             show_values(views, problem, getattr(result, key), suffix)
+        for key, suffix in BY_NAME.items() if samples else ():
+            show_values(views, problem, getattr(samples, key), suffix)
         show_states(views, problem, frames)
 
     add_views(folder, "result.json", design.comm, show)
@@ -190,7 +215,7 @@ def _outcome(problem: Problem, result: Result) -> dict[str, Any]:
         "multipliers": result.multipliers,
         "limits": {limit.name: (limit.lower, limit.upper) for limit in problem.limits},
         "terms": terms_of(problem),
-        "uncertainty": _uncertainty(result.uncertainty),
+        "uncertainty": _uncertainty(result.uncertainty, {p.name for p in numbers}),
         "version": version(),
         "date": now(),
         "ranks": problem.reduced.design.comm.size,
@@ -203,8 +228,13 @@ def _notices(problem: Problem) -> list[str]:
     return list(dict.fromkeys(notice for one in data if one is not None for notice in one.notices))
 
 
-def _uncertainty(found: Any) -> dict[str, Any] | None:
-    return found and {name: getattr(found, name) for name in UNCERTAINTY}
+def _uncertainty(found: Any, numbers: set[str]) -> dict[str, Any] | None:
+    if found is None:
+        return None
+    return {name: getattr(found, name) for name in UNCERTAINTY} | {
+        key: {name: values for name, values in getattr(found, key).items() if name in numbers}
+        for key in UNCERTAINTY_BY_NAME
+    }
 
 
 def _fields(design: Design, values: Mapping[str, Any]) -> list[tuple[str, Any]]:

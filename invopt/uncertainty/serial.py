@@ -28,12 +28,14 @@ _SLOWEST_CUT_OFF = 6.0  # a slower one could not be told from an error of the mo
 _WHITE_SHARES = (1e-5, 0.01, 0.1, 1.0)  # of the spectrum at zero frequency
 
 
-def is_correlated(rows: Rows, responses: Callable[[], Mapping[int, np.ndarray]]) -> bool:
+def is_correlated(
+    rows: Rows, responses: Callable[[], Mapping[int, np.ndarray]] | None = None
+) -> bool:
     """Whether the slow part of the residuals holds more power than chance explains: an F test.
 
     Args:
         responses: Gives those of `excess_scatter`. They may take sweeps, so they are asked for
-            only if a first test is in doubt.
+            only if a first test is in doubt. Without them, the test errs towards independence.
     """
     limited = rows.limited
     histories = [history for history in rows.histories if limited[history].any()]
@@ -57,8 +59,8 @@ def is_correlated(rows: Rows, responses: Callable[[], Mapping[int, np.ndarray]])
                 least = min(least, fdtrc(slow, fast, contrast) if contrast > _LEAST_CONTRAST else 1)
         return least
 
-    if chance(np.ones(len(power))) > _IN_DOUBT:
-        return False
+    if (first := chance(np.ones(len(power)))) > _IN_DOUBT or responses is None:
+        return first < _FALSE_ALARMS / len(cuts)
     slopes = responses()[rows.index]
     absorbed = np.concatenate([np.sum(_transformed(slopes[h]) ** 2, axis=1) for h in histories])
     return chance((1 - rows.weight * absorbed).clip(0)) < _FALSE_ALARMS / len(cuts)

@@ -19,7 +19,7 @@ class Fatal(invopt.Problem):
     '''Sends its last rank a signal once iterate 2 is saved, if the environment names one.'''
 
     @functools.wraps(invopt.Problem.solve)
-    def solve(self, *, callback, **options):
+    def solve(self, *, callback=lambda _: None, **options):
         def then_die(record):
             callback(record)
             last = MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1

@@ -192,6 +192,29 @@ def test_the_chosen_weight_and_the_error_bars_of_a_field_are_saved(run, rod, fol
     assert all(f'alt="{name}"' in text for name in ("The L-curve", "standard error of q"))
 
 
+def test_the_evidence_the_draws_and_the_effect_of_the_mesh_are_saved(run, rod, script, folder):
+    flags = ["--regularisation", "evidence", "--noise", "0.01", "--sample", "--draws", "10"]
+    done = run("solve", rod, "--set", "field=true", *flags, "--chains", "1", "--out", folder / "a")
+    assert done.code == 0, done.err
+    saved = invopt.load_result(folder / "a")
+    assert saved.record["regularisation"]["method"] == "evidence"
+    assert str(saved.samples) in done.out
+    finer = script(
+        COOLING.replace("build()", "build(cells=4)")
+        .replace("1.0, 4", "1.0, cells")
+        .replace(
+            "invopt.TimeIntegral(u * rod.dx)",
+            "invopt.PointMisfit(u, invopt.Measurements([0.5], [0.5], times=1, sigma=0.01))",
+        )
+    )
+    assert run("solve", finer, "--finer", "cells=8", "--out", folder / "b").code == 0
+    found = invopt.load_result(folder / "b").uncertainty
+    assert found.mesh_shifts["h"] == pytest.approx(0, abs=1e-9)  # the state is uniform
+    assert found.time_step_shifts["h"] == pytest.approx((1 / 1.5**2 - 0.5) * 4)
+    assert "Shift with halved steps" in write_report(folder / "b").read_text("utf-8")
+    assert run("solve", rod, "--draws", "10").code == 2
+
+
 def test_a_fit_is_saved_though_its_error_bars_are_refused(run, rod, script, folder):
     text = rod.read_text().replace("invopt.PointMisfit(u, data)", "((q - 3)**2 + u**2) * rod.dx")
     done = run("solve", script(text), "--laplace", "--out", folder / "out")

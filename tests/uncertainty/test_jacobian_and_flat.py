@@ -83,6 +83,17 @@ def test_scipy_takes_the_flat_view_as_it_is():
     assert flat.parameters(np.zeros((5, 3, 2)))["k"].shape == (5, 3)
 
 
+def test_emcee_takes_it_as_it_is():
+    emcee = pytest.importorskip("emcee")
+    problem = fit(comm=MPI.COMM_SELF)
+    errors, flat = problem.solve().standard_errors, problem.flat()
+    sampler = emcee.EnsembleSampler(8, 2, flat.log_probability)
+    starts = flat.start + np.random.default_rng(0).normal(0, [0.1, 1e-3], (8, 2))
+    sampler.run_mcmc(emcee.State(starts, random_state=np.random.RandomState(0).get_state()), 200)
+    draws = flat.parameters(sampler.get_chain(discard=50))
+    assert draws["g"].std() == pytest.approx(errors["g"], rel=0.3)
+
+
 def test_the_flat_view_keeps_to_bounds_and_constraints_and_survives_a_failed_solve():
     plain = fit(bounds=(295, None))
     limit = invopt.Constraint(plain.model.states[0] * ufl.dx, upper=305.0)

@@ -13,7 +13,7 @@ from typing import Any
 from invopt.cli.console import notice, say
 from invopt.cli.display import IterationTable
 from invopt.cli.failures import DONE, FAILED
-from invopt.cli.out import add_frames_argument, add_out_arguments, check_out, save
+from invopt.cli.out import add_frames_argument, add_out_arguments, check_out, count, save
 from invopt.cli.script import add_script_arguments, load_problem, title_of
 from invopt.cli.signals import deferred
 from invopt.errors import InputError, InvoptError, NotConvergedError
@@ -22,7 +22,8 @@ from invopt.output.checkpoint import Checkpoint
 from invopt.output.files import CHECKPOINT, RESULT_NAMES, holds_first_rank
 from invopt.problem import Problem
 from invopt.ranks import on_root
-from invopt.uncertainty import choose_regularisation, laplace
+from invopt.uncertainty import choose_regularisation, laplace, sample
+from invopt.uncertainty.regularisation import RULES
 
 from mpi4py import MPI
 
@@ -44,11 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("regularisation and error bars")
     group.add_argument(
         "--regularisation",
-        choices=("discrepancy", "l-curve"),
-        help="choose the regularisers' weight by this rule",
+        choices=tuple(RULES),
+        help="choose the regularisers' weight by this rule; evidence is the one for error bars",
     )
     group.add_argument(
-        "--noise", type=float, metavar="X", help="for discrepancy: the sigma of data that have none"
+        "--noise", type=float, metavar="X", help="for those rules: the sigma of data that have none"
     )
     group.add_argument("--laplace", action="store_true", help="error bars for fields too")
     group.add_argument(
@@ -56,6 +57,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="error bars; by default for a fit of up to 50 numbers",
     )
+    group.add_argument(
+        "--finer",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="estimate the mesh's effect, from build() with this option changed; may be repeated",
+    )
+    group.add_argument("--sample", action="store_true", help="draw from the posterior by MCMC")
+    group.add_argument("--draws", type=count, metavar="N", help="for each chain (1000)")
+    group.add_argument("--chains", type=count, metavar="N", help="how many (4)")
     add_out_arguments(parser)
     parser.add_argument(
         "--resume", action="store_true", help="go on from the last iterate in --out"
@@ -69,11 +80,17 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _solve(arguments: argparse.Namespace, extra: dict[str, Any]) -> int:
-    if arguments.noise is not None and arguments.regularisation != "discrepancy":
-        raise InputError("--noise serves only --regularisation discrepancy.")
+    if arguments.noise is not None and arguments.regularisation in (None, "l-curve"):
+        raise InputError("--noise serves only --regularisation discrepancy or evidence.")
+    sizes = {name: given for name in ("draws", "chains") if (given := getattr(arguments, name))}
+    if sizes and not arguments.sample:
+        raise InputError("--draws and --chains serve only --sample.")
     resumes = _check_folder(arguments)
     options = _options(arguments)
     problem = load_problem(arguments)
+    if arguments.finer:
+        changed = {"settings": arguments.settings + arguments.finer, "start": None}
+        options["finer"] = load_problem(argparse.Namespace(**vars(arguments) | changed))
     checkpoint = None
     if arguments.out is not None and holds_first_rank(problem.reduced.design.comm):
         checkpoint = Checkpoint(arguments.out, problem)
@@ -91,15 +108,21 @@ def _solve(arguments: argparse.Namespace, extra: dict[str, Any]) -> int:
             result = _outcome(problem, options)
             result = checkpoint.whole(result) if checkpoint else result
     say(f"\n{result}")
-    failure = None
-    if arguments.laplace and not result.converged:
-        notice("--laplace needs an optimum, so there are no error bars yet.")
-    elif arguments.laplace:
+    failure = samples = None
+    if (arguments.laplace or arguments.sample) and not result.converged:
+        flag = "--laplace" if arguments.laplace else "--sample"
+        notice(f"{flag} needs an optimum, so there are no error bars yet.")
+    else:
         try:
-            extra["laplace"] = _add_laplace(problem, result, arguments.seed)
+            if arguments.laplace:
+                extra["laplace"] = _add_laplace(problem, result, arguments.seed)
+            if arguments.sample:
+                with warnings.catch_warnings(action="ignore", category=UserWarning):  # as its notes
+                    samples = sample(problem, **sizes, seed=arguments.seed, comm=MPI.COMM_WORLD)
+                say(f"\n{samples}")
         except InvoptError as error:  # the fit is still worth saving
             failure = error
-    save(arguments, problem, result, title=title_of(arguments), extra=extra)
+    save(arguments, problem, result, title=title_of(arguments), extra=extra, samples=samples)
     if failure is not None:
         raise failure
     if not result.converged and arguments.out:
@@ -112,7 +135,7 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     given = arguments.petsc_options
     tao = {name: given.pop(name) for name in list(given) if name.startswith("tao_")}
     options = {name: getattr(arguments, name) for name in _OPTIONS} | {"petsc_options": tao}
-    if arguments.laplace and options["standard_errors"] is None:
+    if arguments.laplace and options["standard_errors"] is None and not arguments.finer:
         options["standard_errors"] = False
     return options
 

@@ -100,14 +100,22 @@ class Bodies:
             yield from _drawn("The final mesh", meshes.shape, *both)
 
     def parameters(self) -> Iterator[Markup]:
+        record = self._record
+        return self._by_name(
+            {"": record["parameters"], "standard error of ": record["standard_errors"]}
+        )
+
+    def sampled(self) -> Iterator[Markup]:
+        entry = self._record.get("sampling", {})
+        means, deviations = entry.get("means", {}), entry.get("standard_deviations", {})
+        return self._by_name({"mean of ": means, "standard deviation of ": deviations})
+
+    def _by_name(self, kinds: Mapping[str, Record]) -> Iterator[Markup]:
         record, shown = self._record, []
-        for name, entry in record["parameters"].items():
+        for name in record["parameters"]:
             title = with_unit(name, (record.get("units") or {}).get(name, ""))
             options = {"knots": record.get("knots", {}).get(name), "owner": ""}
-            shown.append((title, entry, options))
-            shown.append(
-                (f"standard error of {title}", record["standard_errors"].get(name), options)
-            )
+            shown += [(kind + title, entries.get(name), options) for kind, entries in kinds.items()]
         return self._fields(shown)
 
     def states(self) -> Iterator[Markup]:

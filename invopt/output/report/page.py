@@ -11,9 +11,10 @@ from invopt.output.history import read_history
 from invopt.output.loading import read_comparisons, read_record, read_verdict, understood
 from invopt.output.report import charts
 from invopt.output.report.bodies import Bodies
+from invopt.output.report.draws import draws
 from invopt.output.report.figures import styled, with_unit
 from invopt.output.report.markup import Markup, as_text, bullets, image, limits, number, table, tag
-from invopt.output.report.parameters import correlations, parameters
+from invopt.output.report.parameters import correlations, other_errors, parameters
 from invopt.output.report.summary import explanations, summary
 
 type Record = Mapping[str, Any]
@@ -25,6 +26,7 @@ _LAID_OUT = {
     *("terms", "uncertainty", "version", "date", "ranks", "states", "shape", "comparisons"),
     *("files", "units", "regularisation", "laplace", "time", "notes", "checkpoint"),
     *("verdict", "warnings", "knots", "boundaries", "start_objective", "state_units", "notices"),
+    "sampling",
 }
 
 
@@ -59,6 +61,7 @@ def _body(folder: Path, record: Record) -> Iterator[Markup]:
         "Measured and simulated": _fits(record, verdict, tables),
         "Regularisation": _regularisation(record),
         "Uncertainty": _uncertainty(record),
+        "Draws from the posterior": [*draws(folder, record), *bodies.sampled()],
         "Mesh and sensors" if tables else "Mesh": bodies.layouts(),
         "State" + f" at time {time}".rstrip() * ("time" in record): bodies.states(),
         "Convergence": [image(charts.convergence(history), "Convergence")] if history[1:] else [],
@@ -120,6 +123,7 @@ def _regularisation(record: Record) -> Iterator[Markup]:
 
 def _uncertainty(record: Record) -> Iterator[Markup]:
     yield from explanations(record["uncertainty"], record)
+    yield from other_errors(record)
     yield from correlations(record["uncertainty"])
     if entry := record.get("laplace"):
         yield tag("h3", "Laplace approximation")

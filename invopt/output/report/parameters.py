@@ -79,6 +79,23 @@ def _curves(name: str, unit: str, knots: Record, columns: np.ndarray) -> Iterato
         yield tag("details", title, listing, **({"open": ""} if len(rows) <= _MOST_ENTRIES else {}))
 
 
+def other_errors(record: Record) -> Iterator[Markup]:
+    """The errors beside those for independent noise, and the effects of the steps and the mesh."""
+    entry, errors, rows = record["uncertainty"] or {}, record["standard_errors"], []
+    if not (plain := entry.get("independent_errors")):
+        return
+    columns = [errors, plain, *(entry.get(key, {}) for key in ("time_step_shifts", "mesh_shifts"))]
+    if all(plain[name] == errors.get(name) for name in plain):
+        columns[1] = {}
+    for name in plain if any(columns[1:]) else ():
+        values = np.array(np.broadcast_arrays(*(as_numbers(own.get(name)) for own in columns)))
+        for at in np.ndindex(values.shape[1:]) if values[0].size <= _MOST_ENTRIES else ():
+            rows.append([f"{name}{list(at) or ''}", *(number(v, 2) for v in values[:, *at])])
+    if rows:
+        shifts = "Shift with halved steps", "Shift on the finer mesh"
+        yield table(["Name", "Standard error", "If the noise were independent", *shifts], rows)
+
+
 def correlations(entry: Record | None) -> Iterator[Markup]:
     """The matrix. One that is too large to read has its strongest pairs listed beside it."""
     if not (entry and entry["correlations"] and len(labels := entry["labels"]) > 1):

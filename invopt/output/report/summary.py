@@ -18,12 +18,13 @@ _EXPLANATIONS = (
     "Halving the steps would move",
     "The finer problem moves no",
     "The evidence allows",
+    "This rule seeks a good picture",
     "The residuals are smaller than sigma",
     "The fit is exact",
     "For the error bars of a field",
     "The prior's part of the fields' variances",
 )
-_SECTIONS_WITH_NOTES = ("uncertainty", "regularisation", "laplace")
+_SECTIONS_WITH_NOTES = ("uncertainty", "regularisation", "laplace", "sampling")
 
 
 def summary(record: Record, verdict: Verdict | None, first: float | None) -> Iterator[Markup]:
