@@ -145,11 +145,8 @@ def integral_misfit(case, name):
 
 
 def _supports(case):
-    """invopt refuses the reaction to a point load beside a support on a moving mesh."""
-    is_refused = case.has_shape and case.loads
     scalars = [path for path, own in case.components.items() if own.reference_value_size == 1]
-    singles = [i for i, c in enumerate(case.conditions) if c.path in scalars]
-    return [] if is_refused else singles
+    return [i for i, c in enumerate(case.conditions) if c.path in scalars]
 
 
 @TERMS.add(lambda case, name: _supports(case), weight=2)
