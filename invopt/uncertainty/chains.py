@@ -22,6 +22,7 @@ _ACCEPTANCE = 0.85
 _MOST_DOUBLINGS, _MOST_STEPS_OF_TURN = 8, 16
 _MOST_REFLECTIONS = 10_000  # in one step
 _MOST_STARTS = 100
+_FAR = 4.0  # standard deviations
 _WINDOWS = (
     0.1,
     0.25,
@@ -128,12 +129,13 @@ def _quarter_turn(motion: _Motion, state: Any, step: Any, generator: np.random.G
 
 
 def _start(target: Whitened, motion: _Motion, generator: np.random.Generator) -> np.ndarray:
-    """A draw from the Laplace approximation, within the bounds and with a density above zero."""
+    """A draw from the Laplace approximation, drawn in until its density is not negligible."""
+    highest = target.flat.value(target.centre) + target.size + _FAR**2
     for attempt in range(_MOST_STARTS):
-        velocity = generator.normal(size=target.size) * 0.9**attempt
+        velocity = generator.normal(size=target.size) * 0.8**attempt
         with suppress(mici.errors.ConvergenceError):
             z = motion.rotated(np.zeros(target.size), velocity, np.pi / 2)[0]
-            if np.isfinite(target.potential(z)[1]):
+            if target.potential(z)[1] < highest:
                 return z
     raise SolveError("No chain can start: around the optimum, solves fail or break a constraint.")
 
@@ -151,10 +153,13 @@ def _refitted(
         / (len(rows) + _TRUST)
         for rows in (places, slopes)
     )
-    lower = np.linalg.cholesky(of_places)
+    variances, axes = np.linalg.eigh(of_places)
+    lower = axes * variances.clip(_TRUST / (len(places) + _TRUST)) ** 0.5  # clipped for round-off
     products, axes = np.linalg.eigh(lower.T @ of_slopes @ lower)
     root = lower @ axes * products.clip(_MOST_WIDENING**-2) ** -0.25
-    shift, rank = places.mean(axis=0) - root @ (slopes.mean(axis=0) @ root), len(root)
+    # The centre is a Newton step from the mean, which must stay short if the chain was stuck.
+    shift = places.mean(axis=0) - root @ (slopes.mean(axis=0) @ root).clip(-_FAR, _FAR)
+    rank = len(root)
     target.centre = target.centre + target.change(np.pad(shift, (0, len(z) - rank)))[0]
     target.basis = root.T @ target.basis
     return np.append(np.linalg.solve(root, z[:rank] - shift), z[rank:])

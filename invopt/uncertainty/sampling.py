@@ -155,7 +155,8 @@ def sample(
             notes, target = list(_doubts_of_density(problem)), Whitened(problem)
             own = range(peers.rank, chains, peers.size)
             tick = _progress(len(own) * (warmup + draws))
-            runs = {i: _run(target, design, warmup, draws, [seed, i], tick) for i in own}
+            with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
+                runs = {i: _run(target, design, warmup, draws, [seed, i], tick) for i in own}
         runs = {i: run for share in peers.allgather(runs) for i, run in share.items()}
     finally:
         peers.Free()

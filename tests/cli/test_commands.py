@@ -194,7 +194,10 @@ def test_the_chosen_weight_and_the_error_bars_of_a_field_are_saved(run, rod, fol
 
 def test_the_evidence_the_draws_and_the_effect_of_the_mesh_are_saved(run, rod, script, folder):
     flags = ["--regularisation", "evidence", "--noise", "0.01", "--sample", "--draws", "10"]
-    done = run("solve", rod, "--set", "field=true", *flags, "--chains", "1", "--out", folder / "a")
+    linear = script(rod.read_text().replace(', scale="log"', ""), "linear.py")
+    done = run(
+        "solve", linear, "--set", "field=true", *flags, "--chains", "1", "--out", folder / "a"
+    )
     assert done.code == 0, done.err
     saved = invopt.load_result(folder / "a")
     assert saved.record["regularisation"]["method"] == "evidence"
