@@ -180,10 +180,15 @@ class Spectrum:
     def subspace(self, members: np.ndarray, *, moves_shapes: bool = True) -> "Subspace":
         return Subspace(self.vibration, self.solution(), self.equations, members, moves_shapes)
 
-    def adapt(self, probes: Callable[[], list[Direction]]) -> None:
+    def adapt(
+        self,
+        probes: Callable[[], list[Direction]],
+        preferred: Callable[[np.ndarray], np.ndarray | None],
+    ) -> None:
         """Where a frequency is repeated, take the shapes that a change of the parameters parts.
 
-        At a crossing these are the ones that follow on smoothly, in every direction.
+        At a crossing these are the ones that follow on smoothly, in every direction. At a cone,
+        `preferred` may give other combinations of its members, in columns.
         """
         problem = self.solution()
         if self.splittings is not None:
@@ -195,9 +200,10 @@ class Spectrum:
             changes, axes = np.linalg.eigh(first)
             least = _SPLIT * modes.values[members[0]] + 100 * modes.noise[members].max()
             if np.ptp(changes) > least:
-                problem.turn(members, axes.T)
                 is_crossing = abs(np.triu(axes.T @ second @ axes, 1)).max() <= least
                 splittings[group] = "crossing" if is_crossing else "cone"
+                chosen = None if is_crossing else preferred(members)
+                problem.turn(members, (axes if chosen is None else chosen).T)
         self.splittings = splittings
 
 

@@ -183,7 +183,7 @@ class _Paired(Implicit):
         return self._kept[1]
 
     def prepare(self, probes: Callable[[], list[Direction]]) -> None:
-        self.spectrum.adapt(probes)
+        self.spectrum.adapt(probes, self._like_measured)
 
     def publish(self) -> None:
         self.misfit.model.publish(self.modes)
@@ -209,6 +209,22 @@ class _Paired(Implicit):
         groups = self.modes.groups
         return np.flatnonzero(np.isin(groups, groups[self.partners[near]]))
 
+    def _like_measured(self, members: np.ndarray) -> np.ndarray | None:
+        """The orthogonal combinations of some copies that are nearest to their measured shapes.
+
+        A step that parts the copies then leads towards those shapes, and not to arbitrary ones.
+        """
+        pairs = zip(self.shapes, self.partners, strict=True)
+        shapes = [shape for shape, mode in pairs if shape and mode in members]
+        if not shapes:
+            return None
+        factors = [
+            np.linalg.lstsq(self.readings[members][:, s.rows].T, s.values)[0] for s in shapes
+        ]
+        axes, _, turn = np.linalg.svd(np.transpose(factors))
+        axes[:, : len(turn)] = axes[:, : len(turn)] @ turn
+        return axes
+
     @abstractmethod
     def _new_parts(self) -> list[Part]: ...
 
@@ -218,15 +234,18 @@ class _Paired(Implicit):
 
 
 class _Frequencies(_Paired):
-    """The partners' frequencies, and then a coupling for each pair of close measured ones.
+    """The partners' frequencies, and then a coupling for each pair that is close or has shapes.
 
     A coupling is zero. Where two partners have one frequency its slope is not, and its square then
     completes the Hessian: that of a sum over all copies does not depend on the choice of shapes.
+    Between measured shapes, it keeps a step from turning the copies away from them.
     """
 
     def __init__(self, misfit: ModalMisfit, graph: Graph) -> None:
         super().__init__(misfit, graph)
-        self.size = len(self.data) + len(self.close)
+        with_shapes = [index for index, shape in enumerate(self.shapes) if shape]
+        self._coupled = sorted({*self.close, *combinations(with_shapes, 2)})
+        self.size = len(self.data) + len(self._coupled)
 
     def assurances(self) -> list[float | None]:
         pairs = enumerate(self.shapes)
@@ -248,10 +267,10 @@ class _Frequencies(_Paired):
 
     def _new_parts(self) -> list[Part]:
         groups, count, parts = self.modes.groups, len(self.data), []
-        ends = self.partners[[*((i, i) for i in range(count)), *self.close]]
+        ends = self.partners[[*((i, i) for i in range(count)), *self._coupled]]
         sigma = np.ones(count) if self.data.sigma is None else self.data.sigma
         factors = np.array(
-            [*np.ones(count), *(np.sqrt(2 / sigma[i] / sigma[j]) for i, j in self.close)]
+            [*np.ones(count), *(np.sqrt(2 / sigma[i] / sigma[j]) for i, j in self._coupled)]
         )
         for group in np.unique(groups[self.partners[self.partners >= self.modes.rigid]]):
             members = np.flatnonzero(groups == group)

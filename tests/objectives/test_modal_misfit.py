@@ -194,6 +194,22 @@ def test_a_kink_is_said_and_a_fit_moves_on(tension, frequencies):
         assert problem.solve().objective < (1e-12 if tension is crossing else 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("tension", [crossing, cone])
+@pytest.mark.parametrize("truth", [[2.3, 1.8, 0.25], [1.9, 2.0, -0.3], [3.0, 3.2, 0.1]])
+def test_shapes_as_data_lead_away_from_a_symmetric_start(tension, truth):
+    model, T = membrane(tension)
+    T.value = truth
+    frequencies, shapes = measured(model, [0, 1, 2], POINTS, noise=2e-3)
+    T.value, options = [2, 2, 0], {"sigma": 2e-3 * frequencies, "shape_sigma": 1e-3}
+    problem = invopt.Problem(
+        model, invopt.ModalMisfit(model, frequencies, shapes=shapes, **options), [T]
+    )
+    with pytest.warns(UserWarning, match="no derivative"):
+        result = problem.solve()
+    assert np.all(abs(result.parameters["T"] - truth) < 4 * result.standard_errors["T"])
+
+
 def test_a_shape_that_is_like_no_mode_is_said():
     model, p = bar(8, modes=8)
     frequencies, shapes = measured(model, [0, 3], np.linspace(0.1, 1, 10))

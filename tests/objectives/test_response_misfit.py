@@ -71,6 +71,7 @@ def test_parameters_in_the_material_the_loads_the_supports_and_the_sensors(folde
     result = problem.solve()
     assert result.parameters["p"] == pytest.approx([90.0, 0.02, 0.3, 1.5], rel=1e-4)
     invopt.save_result(folder, problem, result)
+    assert "Measured and simulated force" in (folder / "report.html").read_text()
     saved = invopt.load_result(folder)
     assert list(saved.states) == ["real part at 0.3 Hz", "imaginary part at 0.3 Hz"]
     assert saved.comparisons[0]["frequency"].tolist() == [0.0, 0.0, 0.3, 0.3, 2.0, 2.0]
