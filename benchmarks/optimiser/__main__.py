@@ -15,7 +15,7 @@ from benchmarks.optimiser import nist, suite
 from benchmarks.optimiser.case import VERDICTS
 
 RECORDED = Path(__file__).with_name("recorded.json")
-MODULES = ("nist", "hock_schittkowski", "inversions", "designs")
+MODULES = ("nist", "hock_schittkowski", "kinks", "inversions", "designs")
 RELEASE = "auto 0.1.0"
 MOST_ITERATIONS_OF_PEERS = 1000
 

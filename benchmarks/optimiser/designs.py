@@ -14,14 +14,16 @@ from ufl import grad, inner
 FOLDER = Path(__file__).resolve().parents[2] / "problems" / "design"
 
 
-def heat_sink(cells, *, smoothing=1e-2, power=3, least=None):
+def heat_sink(cells, *, smoothing=1e-2, power=3, least=None, ambient=0.0):
     """The mean temperature of a heated square, whose conductivity is a power of a density."""
     square = invopt.rectangle((1, 1), cells)
     V = fem.functionspace(square.mesh, ("Lagrange", 1))
     T, v, dx = fem.Function(V), ufl.TestFunction(V), ufl.dx(square.mesh, degree=3)
     rho = invopt.Parameter("rho", V, 0.4, bounds=(0, 1))
     F = (0.05 + rho**power) * inner(grad(T), grad(v)) * dx - v * dx
-    model = invopt.Steady(F, T, bcs=[invopt.Dirichlet(V, 0.0, square.boundary("left", "bottom"))])
+    model = invopt.Steady(
+        F, T, bcs=[invopt.Dirichlet(V, ambient, square.boundary("left", "bottom"))]
+    )
     volume = invopt.Constraint(rho * dx, lower=least, upper=0.4, name="volume")
     objective = T * dx + smoothing * invopt.smoothness(rho) if smoothing else T * dx
     return invopt.Problem(model, objective, [rho], constraints=[volume])
@@ -41,6 +43,11 @@ CASES = {
     "cantilever": _case(partial(_lesson, "topology"), 0.003675266, 0.05),
     "heat sink, smooth": _case(partial(heat_sink, 16), 0.4518007, 0.05),
     "heat sink, convex": _case(partial(heat_sink, 16, smoothing=0, power=1), 0.2471025, 1e-5),
+    "heat sink, no filter": _case(partial(heat_sink, 16, smoothing=0), 0.3313, 0.02),
+    "heat sink, convex, in a furnace": Case(
+        lambda **options: heat_sink(16, smoothing=0, power=1, ambient=1000.0).solve(**options),
+        reaches(1000.2471025, 1e-7),
+    ),
     "heat sink, fixed volume": _case(
         partial(heat_sink, 12, smoothing=0, least=0.4), 0.3523033, 0.05
     ),
