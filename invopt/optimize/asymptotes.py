@@ -7,7 +7,7 @@ oscillates, and move away from one that keeps its direction. This approximation 
 separable, so its minimum follows from one multiplier for each constraint.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -21,6 +21,7 @@ from invopt.ranks import anywhere, total
 
 import numpy as np
 import scipy
+from mpi4py import MPI
 
 _MET = "the constraints are met, and no change within the bounds promises to lower the objective"
 
@@ -28,7 +29,7 @@ _MET = "the constraints are met, and no change within the bounds promises to low
 def suits(objective: Objective, start: Point, limits: Sequence[Limit]) -> bool:
     """Whether this is a design problem, in which Newton's method has little to work with.
 
-    It has many unknowns between bounds, a few inequalities, and neither data nor a regulariser.
+    It has many unknowns between bounds, a few constraints, and neither data nor a regulariser.
     """
     variables, reduced = objective.variables, objective.reduced
     if (
@@ -40,8 +41,7 @@ def suits(objective: Objective, start: Point, limits: Sequence[Limit]) -> bool:
     is_open = anywhere(reduced.design.comm, np.isinf(variables.upper - variables.lower).any())
     terms = (term for term, weight in zip(reduced.terms, objective.weights, strict=True) if weight)
     has_data = not all(isinstance(term, Integral | TimeIntegral | AtTime) for term in terms)
-    has_equality = any(limit.lower == limit.upper for limit in limits)
-    if is_open or has_data or has_equality or not 0 < len(limits) <= const.FEW_CONSTRAINTS:
+    if is_open or has_data or not 0 < len(limits) <= const.FEW_CONSTRAINTS:
         return False
     objective.visit(start.x)
     matrices = [reduced.regulariser(objective.weights, p) for p in variables.functions]
@@ -63,7 +63,8 @@ def approximate_minimum(
     reach: np.ndarray,
     box: np.ndarray,
     share: np.ndarray,
-    summed: Callable[[np.ndarray], np.ndarray],
+    price: float,
+    comm: MPI.Comm,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The step that minimises the approximation, and the multipliers, by maximising the dual.
 
@@ -71,7 +72,7 @@ def approximate_minimum(
         values, gradients: Of the objective, and then of constraints that must not be positive.
         box: The least and the greatest step.
         share: Each entry's part of the curvature that keeps the approximation strictly convex.
-        summed: Adds up the shares of all ranks.
+        price: The largest multiplier. A constraint that needs more is broken instead.
     """
     extra = const.MMA_CONVEXITY * (abs(gradients) + const.MMA_CONVEXITY * share)
     p, q = (np.maximum(sign * gradients, 0) + extra for sign in (1, -1))
@@ -83,7 +84,7 @@ def approximate_minimum(
 
     def negated_dual(multipliers: np.ndarray) -> tuple[float, np.ndarray]:
         s = step(multipliers)
-        changes = summed(p @ (reach * s / (reach - s)) - q @ (reach * s / (reach + s)))
+        changes = total(comm, p @ (reach * s / (reach - s)) - q @ (reach * s / (reach + s)))
         constraints = values[1:] + changes[1:]
         return -changes[0] - multipliers @ constraints, -constraints
 
@@ -94,15 +95,49 @@ def approximate_minimum(
             multipliers,
             jac=True,
             method="L-BFGS-B",
-            bounds=[(0, const.MMA_MOST_MULTIPLIER)] * multipliers.size,
+            bounds=[(0, price)] * multipliers.size,
             options={"ftol": 0, "gtol": const.NOISE},
         ).x
     return step(multipliers), multipliers
 
 
-def solve(objective: Objective, progress: Progress, limits: Sequence[Limit], most: float) -> Stop:
-    """Iterate from the best point so far, at most this many times."""
-    variables, point = objective.variables, progress.best
+def best_design(objective: Objective, progress: Progress, limits: Sequence[Limit]) -> Stop:
+    """Solve, and once more by continuation if the design soon froze into black and white.
+
+    Without a filter, entries rush to their bounds in the first steps and stay there. At a low price
+    the design first fills with material, and then loses the least useful as the price rises.
+    """
+    stop, variables = solve(objective, progress, limits, const.MMA_PATIENCE), objective.variables
+    found, multipliers, dot = progress.best, progress.multipliers, variables.design.dot
+    was_grey, is_grey = (
+        dot(variables.share, ((variables.lower < x) & (x < variables.upper)) - const.MMA_GREY) > 0
+        for x in (progress.first.x, found.x)
+    )
+    has_frozen = was_grey and not is_grey and len(progress.history) < const.MMA_HASTY
+    # Only a limit on material is safe to relax. One on a stress keeps the structure in being.
+    holds_state = any(limit.weights[objective.reduced.holds_state].any() for limit in limits)
+    if stop.converged and has_frozen and not holds_state:
+        with suppress(Stop):
+            progress.check_budget()
+            progress.best = progress.first
+            again = solve(objective, progress, limits, const.MMA_PATIENCE, const.MMA_FIRST_PRICE)
+            if again.converged and progress.best.value < found.value:
+                return again
+        progress.best, progress.multipliers = found, multipliers
+    return stop
+
+
+def solve(
+    objective: Objective,
+    progress: Progress,
+    limits: Sequence[Limit],
+    most: float,
+    price: float = const.MMA_MOST_PRICE,
+) -> Stop:
+    """Iterate from the best point so far, at most this many times. `price` is the first cap on the
+    multipliers."""
+    variables, point, steepest = objective.variables, progress.best, 0.0
+    most += len(progress.history)
     width, comm = variables.upper - variables.lower, variables.design.comm
     rows = np.array([objective.weights, *(limit.weights for limit in limits)])
     lower, upper = np.reshape([(limit.lower, limit.upper) for limit in limits], (-1, 2)).T
@@ -120,9 +155,7 @@ def solve(objective: Objective, progress: Progress, limits: Sequence[Limit], mos
             signs = np.append(1, sides) / scales
             excess = signs * (values - np.append(0, np.where(sides > 0, upper, lower)))
             slopes = signs[:, None] * gradients * width
-            step, found = approximate_minimum(
-                excess, slopes, reach, box, share, lambda a: total(comm, a)
-            )
+            step, found = approximate_minimum(excess, slopes, reach, box, share, price, comm)
             ahead = values[1:] + total(comm, gradients[1:] @ (width * step))
             turns = has_both & (found == 0) & ((ahead < lower) | (ahead > upper))
             if not (may_turn and turns.any()):
@@ -137,18 +170,22 @@ def solve(objective: Objective, progress: Progress, limits: Sequence[Limit], mos
         gap = total(comm, -(slope * box).min(axis=0).sum()) + found @ abs(excess[1:])
         violation = np.maximum(lower - values[1:], values[1:] - upper)
         allowed = progress.rules.catol or const.FEASIBILITY * scales[1:]
-        reason = _MET if gap * scales[0] <= const.MMA_GAP * point.magnitude else None
+        # A constant in the objective, such as 293 K, must not pass for something that can change.
+        steepest = max(steepest, scales[0], const.NEGLIGIBLE * point.magnitude)
+        reason = _MET if gap * scales[0] <= const.MMA_GAP * min(steepest, point.magnitude) else None
         if progress.rules.limit_gradient:
             reason = progress.rule_met(objective, point)
         if reason and np.all(violation <= allowed):
             progress.best = point
             return Stop(True, reason)
-        if len(progress.history) > most or variables.largest(step) <= const.NOISE:
+        is_stuck = price >= const.MMA_MOST_PRICE and variables.largest(step) <= const.NOISE
+        if is_stuck or len(progress.history) >= most:
             cause = ". The constraints and bounds may contradict each other"
             return Stop(False, "it is stuck short of a minimum" + cause * any(violation > allowed))
         progress.check_budget()
         point, step = _advanced(objective, point, step, width)
         reach, before = moved_asymptotes(reach, step, before), step
+        price = min(const.MMA_INFLATION * price, const.MMA_MOST_PRICE)
 
 
 def _with_lagrangian(

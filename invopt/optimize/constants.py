@@ -4,12 +4,13 @@
 are relative changes of the parameters. Run `python -m benchmarks.optimiser` after any change here.
 """
 
+import numpy as np
+
 # --- Round-off
 
-# A relative change of the objective below this may come from the model's solvers.
-NOISE = 1e-12
-# A reduction well above the noise, which can be taken for real.
-CLEAR_REDUCTION = 1e-9
+# Relative changes of the objective: one that may come from the model's solvers, one that can be
+# taken for real, and one that is still not worth a solve to follow up.
+NOISE, CLEAR_REDUCTION, NEGLIGIBLE = 1e-12, 1e-9, 1e-6
 # The relative error of an entry of a gradient or a Hessian: some tens of machine epsilons.
 ROUND_OFF = 1e-14
 
@@ -19,89 +20,57 @@ ROUND_OFF = 1e-14
 FEW = 64
 # The error to reach. A last Newton step is cheap for few unknowns, and dear for many.
 DENSE_ACCURACY, KRYLOV_ACCURACY = 1e-9, 1e-5
-# The error that is accepted where no step helps. It is far inside any error bar.
-DENSE_FLOOR, KRYLOV_FLOOR = 1e-4, 1e-3
-# Finite differences blur a kink, and so understate the error.
-DIFFERENCES_FLOOR = 1e-5
-# Below the noise, steps go on until this many in a row have failed to halve the error.
-MOST_IDLE_STEPS = 2
-# An entry this far below its unit counts as zero when a step is compared with it.
-LEAST_SIZE = 1e-9
-# An entry with less than this share of the effect of the others is measured by that effect.
-LEAST_EFFECT = 1e-5
+# The error that is accepted where no step helps, far inside any error bar. Finite differences blur
+# a kink, and so understate it.
+DENSE_FLOOR, KRYLOV_FLOOR, DIFFERENCES_FLOOR = 1e-4, 1e-3, 1e-5
+# A step in an entry near zero is compared with these shares of its unit and of the others' effect.
+LEAST_SIZE, LEAST_EFFECT = 1e-9, 1e-5
 # How much a step may understate the distance to the minimum: conjugate gradients find the softest
 # directions last, and a cutting plane may cut a step short anywhere along a kink.
-KRYLOV_SHORTFALL, KINK_SHORTFALL = 1e3, 1e4
-# The Hessian changes so little over a step this short that it can judge the next point too, to the
-# accuracy that is sought.
-DENSE_REACH, KRYLOV_REACH = 1e-4, 1e-2
-# Below this relative gradient, another method's iterate is worth an exact Hessian.
-SMALL_GRADIENT = 1e-3
+SHORTFALL = 1e3
+# The Hessian changes so little over a step this short that it can judge the next point too.
+DENSE_REACH = 1e-4
 
-# --- The trust region. The ratios are the usual ones of actual to predicted reduction.
+# --- The trust region
 
-ACCEPTED_RATIO, POOR_RATIO, GOOD_RATIO = 1e-4, 0.25, 0.75
-# The radius after a good step, in lengths of that step. 2 takes longer to leave a poor start.
-GROWTH = 3
-# The first step may change the parameters by their own size, and a quadratic's by any.
-FIRST_RADIUS, QUADRATIC_RADIUS = 1.0, 1e3
-# A new Hessian or penalty starts with at least this radius, whatever the old one shrank it to.
-RESTART_RADIUS = 1e-2
-# Enough for the radius to shrink from its largest to round-off.
+# The usual ratios of actual to predicted reduction. A growth of 2 is slower to leave a poor start.
+ACCEPTED_RATIO, POOR_RATIO, GOOD_RATIO, GROWTH = 1e-4, 0.25, 0.75, 3
+# The first step may change the parameters by their own size, and a quadratic's by any. A new
+# Hessian or penalty gets a modest radius again, whatever the old one shrank it to.
+FIRST_RADIUS, QUADRATIC_RADIUS, RESTART_RADIUS = 1.0, 1e3, 1e-2
+# Enough halvings to take the radius from its largest to round-off.
 MOST_TRIALS = 60
-# The radius is met to this many decades of the damping. More would not change the step's worth.
-DAMPING_TOLERANCE = 0.02
+# The dampings to choose from, as shares of the greatest. Steps of 6 % meet a radius well enough.
+DAMPINGS = np.logspace(-50, 0, 2048)
 # Gauss-Newton is kept while a step removes this share of the objective: Fletcher and Xu's value.
 FAST_REDUCTION = 0.2
-# Or while the ratio is this near to 1, since that gap is its rate of convergence. Inexact Krylov
-# steps converge only linearly anyway, and the exact Hessian makes each of them dearer.
-DENSE_MISPREDICTION, KRYLOV_MISPREDICTION = 0.01, 0.5
-# Up to this gap it still converges, and so is a safer model than an indefinite Hessian.
-MOST_MISPREDICTION = 0.75
-# A misfit cannot fall below zero, so its error is at most 1. Far more shows a missing curvature.
-ABSURD_ERROR = 100
-# A direction without curvature is unidentifiable if its slope is within this many round-offs.
-BLIND_SLOPE = 10
-# Near a minimum, the exact Hessian gives such a direction less than this share of its diagonal.
+# Or while it mispredicts by less than this, its rate of convergence. Krylov steps are slow anyway.
+DENSE_MISPREDICTION, KRYLOV_MISPREDICTION = 0.01, 0.25
+# Near a minimum, the exact Hessian's curvature along an unidentifiable direction is below this.
 BLIND_CURVATURE = 1e-8
-
-# --- Valleys and kinks
-
-# Each correction along a valley costs one solve. Later ones gain less than a new Jacobian would.
-MOST_CORRECTIONS = 4
-# A correction longer than this share of its step means that the series behind it diverges.
-LONGEST_CORRECTION = 0.5
-# A correction is tried if it promises this share of what its step fell short by.
-LEAST_GAIN = 0.25
-# The power of the step with which a model's error grows is 1 past a kink, and else at least 2.
-KINK_ORDER = 1.75
-# The cutting planes that are kept beyond one for each of a few unknowns.
+# More corrections along a valley gain less than a new Jacobian, and longer ones do not converge.
+MOST_CORRECTIONS, LONGEST_CORRECTION = 4, 0.5
+# A smooth objective follows its model over a step this short, with an error of a higher order.
+KINK_STEP, KINK_ORDER = 1e-2, 1.75
+# Planes beyond one for each of a few unknowns. With many, each costs a Hessian product.
 SPARE_PLANES = 4
-# A smooth objective follows its model over a step this short, so a rejected one suggests a kink.
-KINK_STEP = 1e-2
-# A far cutting plane must not pass for a near one by chance: its gap is at least this share of the
-# curvature over its distance.
+# A far plane must not pass for a near one: its gap is at least this share of the curvature's part.
 LOCALITY = 0.1
+# The planes' multipliers are good to one over this penalty, which so many passes bring to scale.
+MIX_PENALTY, MIX_PASSES = 1e4, 3
 
 # --- Krylov steps
 
-# The largest forcing term: the share of the Newton step, in the Hessian's norm, that may be missed.
-LOOSEST_FORCING = 0.15
-# Nor is a step solved for more exactly than this share of the last misprediction, up to a limit.
-DOUBT, MOST_DOUBT = 0.3, 0.05
-# What is left of the reduction is estimated by what the last directions added: at least this many.
-LEAST_DELAY = 2
-# Directions still precondition the Hessian after a step this long, and for this many steps.
-MEMORY_REACH, MOST_UPDATES = 0.15, 10
-# One step solves a quadratic problem if its residual falls this far.
-QUADRATIC_FORCING = 1e-9
-# Products with inexact linear solves are good to about this, and serve any looser forcing term.
-INEXACT_PRODUCTS = 1e-6
-# A minimum is claimed once the residual has fallen by the first factor and promises no more, or
-# by the second in any case.
-TELLING_RESIDUAL, CONCLUSIVE_RESIDUAL = 1e-2, 1e-4
+# The share of the reduction that may be missed: at most, and as a share of the last misprediction.
+LOOSEST_FORCING, DOUBT = 0.05, 0.3
+# A solve ends after so many idle directions, if the squared residual has fallen this far.
+LEAST_DELAY, TELLING_SQUARE = 2, 1e-4
+# So many failed trials get a second step, of this share of their length. Each takes a new solve.
+SECOND_STEPS, SECOND_LENGTH = 2, 0.25
 # A step is taken once the bounds leave it this share of its reduction, or after this many faces.
 KEPT_REDUCTION, MOST_FACES = 0.9, 8
+# Directions still precondition the Hessian after a step this long, and for this many steps.
+MEMORY_REACH, MOST_UPDATES = 0.05, 10
 # The directions and their products that are kept: 400 MB on each rank, within these counts.
 MOST_STORED_NUMBERS, FEWEST_DIRECTIONS, MOST_DIRECTIONS = 5e7, 30, 300
 # The mass that makes a regulariser definite, as a share of its curvature along a smooth wave.
@@ -113,19 +82,12 @@ PRECONDITIONER_TOLERANCE = 1e-4
 
 # --- Diagnosis
 
-# A probe for a fold is this long: far above round-off, and well within any smooth model's reach.
-FOLD_PROBE = 1e-6
-# It is made if the predicted reduction is this much larger than the step's length explains.
-FOLD_STEEPNESS = 1e3
-# A relative curvature or reduction below this is not worth a solve to follow up.
-NEGLIGIBLE = 1e-6
-# The lengths to try along negative curvature, which has no preferred sign.
-SADDLE_STEPS = (0.5, -0.5, 0.01, -0.01)
-# An entry that has grown by this factor is checked for having run off.
-RUNAWAY_GROWTH = 1e6
-# Entries that have all grown by this factor may be running off together. They are, if doubling them
-# lowers the objective, but by less than this share. More would be another valley.
-JOINT_GROWTH, CREEP = 1e2, 1e-3
+# A fold is probed for, by a step far above round-off, if Newton's promises this much too much.
+FOLD_PROBE, FOLD_STEEPNESS = 1e-6, 1e3
+# Negative curvature has no preferred sign. To leave a plateau, an entry shrinks tenfold at most.
+SADDLE_STEPS, PLATEAU_STEP = (0.5, -0.5, 0.01, -0.01), 0.9
+# An entry that has grown so much has run off, if its last tenfold growth changed only this much.
+RUNAWAY_GROWTH, CREEP = 1e6, 1e-4
 
 # --- Constraints. They are scaled to change by about one over a step of length one.
 
@@ -155,11 +117,16 @@ FEW_CONSTRAINTS = 10
 # changes its direction, the share of it that a step may take, and the longest step.
 MMA_FIRST_REACH, MMA_WIDENING, MMA_NARROWING, MMA_APPROACH, MMA_MOVE = 0.5, 1.2, 0.7, 0.9, 0.5
 # The asymptotes may come near enough to damp any oscillation that the stopping rule can see.
-MMA_REACHES = (1e-6, 10.0)
+MMA_REACHES = (1e-9, 10.0)
 # The curvature that is added against the gradient's sign, so that no approximation is linear.
 MMA_CONVEXITY = 1e-3
 # The price of a constraint that no step can meet, against an objective of size one.
-MMA_MOST_MULTIPLIER = 1e4
+MMA_MOST_PRICE = 1e4
+# A design has frozen if less than this share is between its bounds after fewer iterations than
+# this. The yardstick's take 22 to 28 without a filter, and over 50 with one.
+MMA_GREY, MMA_HASTY = 0.1, 40
+# The price starts well below the usual multiplier of one. A faster rise gave worse designs.
+MMA_FIRST_PRICE, MMA_INFLATION = 0.1, 1.05
 # The share of the objective that any change within the bounds may still promise, to first order.
 MMA_GAP = 1e-4
 # Designs settle in some hundreds of iterations. After this many, "auto" turns to Newton's method.

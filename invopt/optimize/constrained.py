@@ -11,6 +11,7 @@ from typing import Any
 from invopt.derivatives.reduced import Limit
 from invopt.errors import SolveError
 from invopt.optimize import constants as const
+from invopt.optimize.diagnosis import lower_point
 from invopt.optimize.objective import Penalty, Products
 from invopt.optimize.progress import Restart, Stop
 from invopt.optimize.stopping import AT_MINIMUM
@@ -149,14 +150,13 @@ class Lagrangian:
         penalty = self._penalty
         shift = np.where(penalty.equal | (multipliers > 0), penalty.excess(point.values), 0)
         self._use(replace(penalty, targets=penalty.targets + shift))
-        if rules.limit_gradient:
-            reason = self._progress.rule_met(self._objective, self._point)
-        else:
-            is_stalled = self._inner and self._inner.converged and self._inner.reason != AT_MINIMUM
-            accuracy = self._region.floor if is_stalled else 10 * self._accuracy
-            reason = _MET if self._region.error(self._point, accuracy) <= accuracy else None
-        is_start = len(self._progress.history) == 1
-        if reason and (lower := self._region.escape(self._point, is_start=is_start)):
+        is_stalled = self._inner and self._inner.converged and self._inner.reason != AT_MINIMUM
+        accuracy = self._region.floor if is_stalled else 10 * self._accuracy
+        reason = self._progress.rule_met(self._objective, self._point)
+        if reason or not rules.limit_gradient:
+            model = self._region.model_at(self._point, accuracy)
+            reason = reason or (_MET if model.error <= accuracy else None)
+        if reason and (lower := lower_point(model, self._progress)):
             self._objective.penalty = None
             self._progress.accept(self._objective, self._objective.weigh(lower), descends=True)
             raise Restart("it came to rest on a saddle")

@@ -9,7 +9,6 @@ from typing import cast
 from invopt.derivatives.reduced import Reduced
 from invopt.errors import InputError, NotConvergedError
 from invopt.optimize import asymptotes, plain_methods, tao_methods
-from invopt.optimize.constants import MMA_PATIENCE
 from invopt.optimize.constrained import Lagrangian
 from invopt.optimize.diagnosis import runaway
 from invopt.optimize.differences import Differenced
@@ -46,8 +45,8 @@ def minimize(reduced: Reduced, weights: np.ndarray, request: Request) -> Result:
                 reduced = cast(Reduced, Differenced(reduced, weights))  # all that methods use
             objective = Objective(reduced, variables, weights, request.gradient)
             stop = _run(request, objective, progress)
-            if stop.converged:
-                stop = runaway(objective, progress.best) or stop
+            if stop.converged and objective.is_small:
+                stop = runaway(variables, progress.path, progress.best) or stop
     except BaseException as error:
         design.write(variables.physical(progress.best.x if progress.history else variables.start))
         if isinstance(error, CallbackFailure):
@@ -80,7 +79,7 @@ def _run(request: Request, objective: Objective, progress: Progress) -> Stop:
             # Tolerances and PETSc options are meant for the augmented Lagrangian.
             is_plain = method == "auto" and not (options or rules.limit_gradient or rules.catol)
             if is_plain and asymptotes.suits(objective, start, limits):
-                if (stop := asymptotes.solve(objective, progress, limits, MMA_PATIENCE)).converged:
+                if (stop := asymptotes.best_design(objective, progress, limits)).converged:
                     return stop
                 progress.best = objective.weigh(progress.best)
             while limits:

@@ -1,174 +1,143 @@
-"""Inexact Newton steps within bounds, from Hessian products, for many unknowns.
+"""Inexact Newton steps from Hessian products, for many unknowns.
 
-The step is solved for on the entries that no bound holds, and projected onto the bounds. If that
-spoils it, the entries that it took to a bound are fixed and the others go on, as in TRON (Lin and
-Moré, 1999). A solve ends once it leaves out only a small share of the reduction (Nash and Sofer,
-1990), or less than the last model was wrong by (Eisenstat and Walker, 1996).
+Conjugate gradients run until they leave the trust region or meet negative curvature (Steihaug,
+1983), or miss only a small share of the reduction (Nash and Sofer, 1990). The directions are kept,
+and the model is minimised over their span, so that another radius costs no product.
+
+The step is projected onto the bounds. If that spoils it, the entries that it took to a bound are
+fixed and the others go on, as in TRON (Lin and Moré, 1999).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from copy import copy
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from invopt.optimize import constants as const
+from invopt.optimize.model import Model
 from invopt.optimize.objective import Objective, Point, Products
 from invopt.optimize.preconditioner import IndefiniteError, Preconditioner
+from invopt.optimize.quadratic import Solution, Subproblem, best_mix
 from invopt.optimize.stopping import error_of
-from invopt.optimize.subspace import Subspace
-from invopt.ranks import anywhere
+from invopt.ranks import anywhere, total
 
 import numpy as np
 
 
-@dataclass(frozen=True)
-class Goal:
-    """How far to solve for a step.
+class Goal(NamedTuple):
+    """How to solve for a step."""
 
-    Attributes:
-        forcing: The share of the Newton step, in the Hessian's norm, that may be missed.
-        doubt: The share of the predicted reduction that the model is likely to be wrong by.
-        accuracy: An error below this is made sure of, and none is sought far below it.
-        needs_curvature: Give up at once if Gauss-Newton's Hessian shows none.
+    preconditioner: Preconditioner
+    radius: float
+    forcing: float  # the share of the reduction that may be missed
+    accuracy: float  # an error below this is made sure of, and none is sought far below it
+
+
+class Face:
+    """The model over the `free` entries, with conjugate directions and the Hessian times each.
+
+    Their curvature is one. Unless the face `is_convex`, that of the last is not positive.
     """
 
-    radius: float
-    forcing: float
-    doubt: float
-    accuracy: float
-    needs_curvature: bool
+    def __init__(self, free: np.ndarray, planes: np.ndarray, gaps: np.ndarray) -> None:
+        self.free, self.planes, self.gaps, self.is_convex = free, planes, gaps, True
+        self.directions = self.products = np.zeros((0, free.size))
 
 
-class KrylovModel:
-    """The quadratic model of the objective around a point. It serves like a `DenseModel`."""
-
-    is_regular, uses_planes = True, False
-
-    def __init__(
-        self,
-        objective: Objective,
-        point: Point,
-        preconditioner: Preconditioner,
-        goal: Goal,
-        exact: bool,
-    ) -> None:
-        self._objective, self.point, self._preconditioner = objective, point, preconditioner
-        self._variables, self._goal, self.is_gauss_newton = objective.variables, goal, not exact
-        rough = goal.forcing > const.INEXACT_PRODUCTS
+class KrylovModel(Model):
+    def __init__(self, objective: Objective, point: Point, goal: Goal, exact: bool) -> None:
+        super().__init__(objective, point)
+        goal.preconditioner.update(point)
+        self._goal, self._preconditioner = goal, goal.preconditioner
+        rough = goal.forcing > const.NOISE
         self.times = Products(objective, point, gauss_newton=not exact, rough=rough)
-        self._gradient, self.noise = objective.gradient(point), const.NOISE * point.magnitude
-        self._norm = self._variables.share / self._variables.size(point.x) ** 2
-        self._space = self._subspace(~self._variables.active(point.x, self._gradient))
-        self.cut([], [])
+        self.face = Face(~self.variables.active(point.x, self.gradient), *self.planes([]))
 
-    @property
-    def is_flat(self) -> bool:
-        return self.is_gauss_newton and self.times.is_flat and self._space.count > 0
+    def cut(self, bundle: Iterable[Point]) -> Model:
+        self.face.planes, self.face.gaps = self.planes(bundle)
+        self.newton, self.error = self._conjugate_gradients(self.face, 0.0)
+        return self
 
-    def cut(self, gradients: list[np.ndarray], gaps: list[float]) -> None:
-        """Add planes to the model: their gradients, and how far below the objective they pass."""
-        planes = np.array([self._gradient, *gradients]), np.array([0.0, *gaps])
-        self._space = self._grown(self._space, *planes, self._goal.radius)
-        self.error, newton = self._error(self._space), self._space.solve(np.inf)
-        self.newton = newton.step, newton.reduction
-
-    def step(self, radius: float) -> tuple[np.ndarray, float]:
-        """A step within the bounds and about within the radius, and its predicted reduction."""
-        variables, x, dot = self._variables, self.point.x, self._variables.design.dot
-        first = self._space.solve(radius)
-        space, step, product, unspoilt = self._space, first.step, first.product, first.reduction
-        self.uses_planes = bool(variables.largest(first.gradient - self._gradient))
-        gap, best = unspoilt + dot(first.gradient + product / 2, step), (0 * step, 0.0)
+    def step(self, radius: float) -> Solution:
+        variables, x, dot, free = self.variables, self.point.x, self.design.dot, self.face.free
+        first, product = self._within(self.face, radius)
+        gradient, gap = first.mix @ self.face.planes, first.mix @ self.face.gaps
+        step, best = first.step, Solution(0 * x, 0.0, first.mix)
         for faces_left in reversed(range(const.MOST_FACES)):
-            moved = variables.moved(x, step)
-            blocked = (
-                space.free & (step != 0) & ((moved <= variables.lower) | (moved >= variables.upper))
-            )
-            if is_blocked := anywhere(variables.design.comm, blocked.any()):
+            unspoilt, moved = gap - dot(gradient + product / 2, step), variables.moved(x, step)
+            blocked = free & (step != 0) & ((moved <= variables.lower) | (moved >= variables.upper))
+            if is_blocked := anywhere(self.design.comm, blocked.any()):
                 product = self.times(step := moved - x)
-            reduction = gap - dot(first.gradient + product / 2, step)
-            best = (step, reduction) if reduction > best[1] else best
+            if (reduction := gap - dot(gradient + product / 2, step)) > best.reduction:
+                best = Solution(step, reduction, first.mix)
             if not (is_blocked and faces_left) or reduction >= const.KEPT_REDUCTION * unspoilt:
                 break
-            gradient = first.gradient + product + first.damping * self._preconditioner.times(step)
-            space = self._subspace(space.free & ~blocked, first.damping)
-            space = self._grown(space, gradient[None], np.zeros(1), radius, reduction)
-            further = space.solve(radius)
-            step, product = step + further.step, product + further.product
-            unspoilt = gap - dot(first.gradient + product / 2, step)
-        is_spoilt = best[1] <= 0 < first.reduction and radius > const.NOISE
-        return self.step(min(radius, variables.length(first.step, x)) / 4) if is_spoilt else best
-
-    def moved_to(self, point: Point) -> "KrylovModel":
-        """The model at a nearby point, with no new product. Its error is infinite if in doubt."""
-        moved, space, gradient = copy(self), copy(self._space), self._objective.gradient(point)
-        space.aim(gradient[None], np.zeros(1))
-        with suppress(IndefiniteError):
-            space.grow(np.inf, lambda _: True)
-        has_changed = np.any(space.free == self._variables.active(point.x, gradient))
-        moved.point, moved.error = point, np.inf
-        if not anywhere(self._variables.design.comm, has_changed) and moved._is_spent(space):
-            moved.error = moved._error(space)
-        return moved
-
-    def hand_over(self, successor: Point) -> None:
-        """Let the directions found here precondition the next step, if the Hessian still holds."""
-        if self._variables.length(successor.x - self.point.x, self.point.x) < const.MEMORY_REACH:
-            self._preconditioner.remember(*self._space.secants())
-        else:
-            self._preconditioner.forget()
+            face = Face(free := free & ~blocked, (gradient + product)[None], np.zeros(1))
+            self._conjugate_gradients(face, reduction)
+            room = max(radius**2 - self.length(step) ** 2, (radius / const.MOST_FACES) ** 2) ** 0.5
+            further, more = self._within(face, room)
+            step, product = step + further.step, product + more
+        is_spoilt = best.reduction <= 0 < first.reduction and radius > const.NOISE
+        return self.step(min(radius, self.length(first.step)) / 4) if is_spoilt else best
 
     def escapes(self) -> Iterator[np.ndarray]:
-        """Steps to try before a stationary point is called a minimum."""
-        if np.any(self._space.curvatures <= 0):
-            yield self.step(const.RESTART_RADIUS)[0]
+        for length in () if self.face.is_convex else const.SADDLE_STEPS:
+            yield length * self.face.directions[-1] / self.length(self.face.directions[-1])
 
-    def _subspace(self, free: np.ndarray, damping: float | None = None) -> Subspace:
-        return Subspace(self._preconditioner, self.times, self._norm, free, damping)
+    def _within(self, face: Face, radius: float) -> tuple[Solution, np.ndarray]:
+        """The best step in the span of the directions, and the Hessian times it."""
+        comm, basis, matrix = self.design.comm, face.directions, np.eye(len(face.directions))
+        norm = total(comm, basis * self.norm @ basis.T) * (1 + const.NOISE * matrix)
+        matrix[-1:] *= 1 if face.is_convex else const.NOISE  # so the step goes on to the radius
+        planes = total(comm, face.planes @ basis.T)
+        found = Subproblem(matrix, norm, planes, face.gaps).within(radius)
+        return found._replace(step=found.step @ basis), found.step @ face.products
 
-    def _grown(
-        self,
-        space: Subspace,
-        planes: np.ndarray,
-        gaps: np.ndarray,
-        radius: float,
-        found: float = 0.0,
-    ) -> Subspace:
-        """Solve far enough. `found` is the reduction on the faces before this one."""
-        try:
-            space.aim(planes, gaps)
-            space.grow(radius, lambda _: self._is_enough(space, found + space.reductions[-1]))
-        except IndefiniteError:
-            if not self._preconditioner.drop_regularisers():
-                raise
-            return self._grown(self._subspace(space.free), planes, gaps, radius, found)
-        return space
+    def _conjugate_gradients(self, face: Face, before: float) -> tuple[Solution, float]:
+        """Newton's step and its error. `before` is the reduction on earlier faces."""
+        comm, dot, reductions, squares = self.design.comm, self.design.dot, [], []
+        size = self.variables.size(self.point.x, const.LEAST_SIZE * const.SHORTFALL)
+        while True:
+            slopes = total(comm, face.directions @ face.planes.T)
+            amounts = -slopes @ (mix := best_mix(slopes, face.gaps))
+            step, reduction = amounts @ face.directions, mix @ face.gaps + amounts @ amounts / 2
+            distance = const.SHORTFALL * self.variables.largest(step / size)
+            error = error_of(distance, reduction, self.point.magnitude)
+            residual = mix @ face.planes + amounts @ face.products
+            direction = self._preconditioned(residual, face.free)
+            reductions.append(before + reduction)
+            squares.append(dot(residual, direction))
+            for _ in range(2):  # Gram-Schmidt, twice for round-off
+                direction -= total(comm, face.products @ direction) @ face.directions
+            is_new = dot(residual, direction) > squares[-1] / 2 > const.ROUND_OFF**2 * squares[0]
+            may_go_on = is_new and face.is_convex and amounts.size < self._preconditioner.capacity
+            is_near = face is self.face and error <= self._goal.accuracy
+            # A small radius must not cut the solve short where the error could pass for small.
+            is_outside = error > const.KRYLOV_FLOOR and self.length(step) > self._goal.radius
+            if not may_go_on or is_outside or self._is_enough(reductions, squares, is_near):
+                return Solution(step, reduction, mix), error
+            curvature = dot(direction, product := self.times(direction))
+            least = const.NOISE * squares[-1] * self.length(direction)
+            face.is_convex, root = curvature > least, max(abs(curvature), least) ** 0.5
+            face.directions = np.vstack([face.directions, direction / root])
+            face.products = np.vstack([face.products, product / root])
 
-    def _error(self, space: Subspace) -> float:
-        newton, variables = space.solve(np.inf), self._variables
-        size = variables.size(self.point.x, const.LEAST_SIZE * const.KRYLOV_SHORTFALL)
-        distance = const.KRYLOV_SHORTFALL * variables.largest(newton.step / size)
-        return error_of(distance, newton.reduction, self.point.magnitude)
+    def _preconditioned(self, residual: np.ndarray, free: np.ndarray) -> np.ndarray:
+        with suppress(IndefiniteError):
+            if self.design.dot(residual, found := self._preconditioner.recall(residual, free)) >= 0:
+                return found
+        self._preconditioner.drop_regularisers()
+        return self._preconditioner.solve(residual, free)
 
-    def _is_spent(self, space: Subspace) -> bool:
-        """Whether further directions would leave the error within the accuracy."""
-        most = 2 * self._goal.accuracy**2 * self.point.magnitude
-        is_telling = self._preconditioner.is_complete or space.residual <= const.TELLING_RESIDUAL
-        return is_telling and space.reductions[-1] + space.remainder <= most
-
-    def _is_enough(self, space: Subspace, found: float) -> bool:
-        goal, magnitude, past = self._goal, self.point.magnitude, space.reductions
-        if self.is_flat and goal.needs_curvature:
-            return True
-        if space is self._space and self._error(space) <= goal.accuracy:
-            return self._is_spent(space) or space.residual <= const.CONCLUSIVE_RESIDUAL
-        left = magnitude - found if found < magnitude else magnitude
-        unseen = goal.accuracy**2 * left / 4
-        wanted = max(goal.forcing**2 * min(abs(found), left), goal.doubt * found, unseen)
-        if self._preconditioner.is_complete and space.remainder <= wanted:
-            return True
-        # The residual lies mostly in the stiff directions, so the reduction must have levelled off.
-        delay = max(const.LEAST_DELAY, space.count // 4)
-        is_level = len(past) > delay and past[-1] - past[-1 - delay] <= wanted
-        is_small = space.residual <= max(goal.forcing, goal.doubt**0.5)
-        return is_level and (is_small or space.remainder <= const.TELLING_RESIDUAL * unseen)
+    def _is_enough(self, reductions: list[float], squares: list[float], is_near: bool) -> bool:
+        """Judges by the reduction and the squared residual after each direction so far."""
+        found, magnitude, forcing = reductions[-1], self.point.magnitude, self._goal.forcing
+        unseen = self._goal.accuracy**2 * (magnitude - found if found < magnitude else magnitude)
+        wanted = unseen if is_near else max(forcing * abs(found), unseen / 4)
+        # The data only add to the regulariser's curvature, which bounds what is left to gain.
+        if self._preconditioner.is_complete and squares[-1] / 2 <= wanted:
+            return len(squares) > 1
+        # The residual lies mostly in the stiff directions, so the gain must level off too.
+        delay = max(const.LEAST_DELAY, len(reductions) // 4)
+        is_level = len(reductions) > delay and found - reductions[-1 - delay] <= wanted
+        most = const.TELLING_SQUARE if is_near else max(const.TELLING_SQUARE, forcing)
+        return is_level and squares[-1] <= most * squares[0]

@@ -7,6 +7,7 @@ from functools import lru_cache
 from invopt.derivatives.reduced import Limit
 from invopt.errors import SolveError
 from invopt.optimize import constants as const
+from invopt.optimize.diagnosis import lower_point
 from invopt.optimize.objective import Point
 from invopt.optimize.progress import Stop
 from invopt.optimize.stopping import AT_MINIMUM
@@ -33,9 +34,10 @@ def newton(judge: TrustRegion) -> Stop:
             not progress.rules.limit_gradient
             and variables.length(step, point.x) < const.NEWTON_SHORT_STEP
         )
-        if is_short and judge.error(point, const.NEWTON_ACCURACY) <= const.NEWTON_ACCURACY:
+        model = judge.model_at(point, const.NEWTON_ACCURACY) if is_short else None
+        if model and model.error <= const.NEWTON_ACCURACY:
             is_above = point.value - progress.best.value > const.CLEAR_REDUCTION * point.magnitude
-            if is_above or judge.escape(point, is_start=True):
+            if is_above or lower_point(model, progress):
                 return Stop(False, "it came to rest on a saddle or above an earlier iterate")
             progress.best = point
             return Stop(True, AT_MINIMUM)

@@ -1,4 +1,4 @@
-"""The preconditioner of Krylov steps, which is also the inner product that damps them.
+"""The preconditioner of Krylov steps.
 
 For a field or a curve it is the Hessian of the regulariser. The data add curvature to that in only
 a limited number of directions, whatever the mesh (Flath and others, 2011). All else gets its lumped
@@ -21,7 +21,7 @@ from petsc4py import PETSc
 
 
 class IndefiniteError(ArithmeticError):
-    """A regulariser is not convex, so it cannot serve as an inner product."""
+    """A regulariser is not convex, so it cannot serve as a preconditioner."""
 
 
 class Preconditioner:
@@ -66,12 +66,6 @@ class Preconditioner:
         self._updated_at = point.x
         self._diagonal = share * max((b.curvature for b in self._blocks.values()), default=1.0)
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        product = self._diagonal * vector
-        for name, block in self._blocks.items():
-            product[self.design.slices[name]] = block.times(vector[self.design.slices[name]])
-        return product
-
     def solve(self, vector: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The inverse of the rows and columns of the free entries, times a vector."""
         solution = (vector := vector * free) / self._diagonal
@@ -80,10 +74,8 @@ class Preconditioner:
             solution[part] = block.solve(vector[part], free[part])
         return solution * free
 
-    def recall(self, vector: np.ndarray, free: np.ndarray) -> np.ndarray | None:
+    def recall(self, vector: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Like `solve`, after an update for each set of remembered directions, if there are any."""
-        if not self._memory:
-            return None
         comm, amounts, vector = self.design.comm, [], vector * free
         for directions, products in reversed(self._memory):
             amounts.append(total(comm, directions @ vector))
@@ -116,16 +108,10 @@ class _Block:
         self, matrix: PETSc.Mat, parameter: Parameter, curvature: float, root: Root | None = None
     ) -> None:
         self.matrix, self.curvature, self._root = matrix, curvature, root
-        self._in, self._out = matrix.createVecs()
         self._free: np.ndarray | None = None
         self._restricted = matrix.duplicate()
         self._restricted.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._solver = LinearSolver(self._restricted, parameter.function_space)
-
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        self._in.array[:] = vector
-        self.matrix.mult(self._in, self._out)
-        return self._out.array_r.copy()
 
     def solve(self, vector: np.ndarray, free: np.ndarray) -> np.ndarray:
         try:
@@ -145,7 +131,7 @@ class _Block:
             raise IndefiniteError from None
 
     def destroy(self) -> None:
-        for owned in (self._solver.ksp, self._restricted, self.matrix, self._in, self._out):
+        for owned in (self._solver.ksp, self._restricted, self.matrix):
             owned.destroy()
 
 

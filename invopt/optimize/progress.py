@@ -62,6 +62,7 @@ class Progress:
         self._normed: tuple[Point | None, float] = None, np.nan
         self.rules = rules
         self.history: list[Iteration] = []
+        self.path: list[Point] = []  # the iterates, if there are few unknowns
         self.watcher: Callable[[], None] | None = None
         self.interrupted = False
         self.first: Point
@@ -98,6 +99,7 @@ class Progress:
         self.first = self.first if self.history else point
         self.last = point
         self.history.append(record)
+        self.path += [point] * objective.is_small
         if self.watcher:
             self.watcher()
         self._call_back(record)

@@ -1,66 +1,90 @@
-"""Small convex quadratic programs, as functions of arrays.
+"""The trust-region subproblem, on small arrays. Dense and Krylov steps both come down to it.
 
-The box is handled by the primal active-set method (Nocedal and Wright, Numerical Optimization,
-chapter 16), and the trust region by Levenberg and Marquardt's damping (chapter 10).
+The radius is met by Levenberg and Marquardt's damping, and the box by the primal active-set method
+(Nocedal and Wright, Numerical Optimization, chapters 10 and 16).
 """
 
-from collections.abc import Callable
-from functools import cache
+from bisect import bisect_left
+from typing import NamedTuple
 
 from invopt.optimize import constants as const
 
 import numpy as np
+import scipy
 
 
-def box_minimum(
-    matrix: np.ndarray, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray:
-    """Minimise `linear @ s + s @ matrix @ s / 2` in a box that holds zero.
+class Solution(NamedTuple):
+    """A step and its predicted reduction. `mix` holds the planes' multipliers, which sum to one."""
 
-    The matrix is positive definite. Entries that end on a bound equal it exactly.
+    step: np.ndarray
+    reduction: float
+    mix: np.ndarray
+    damping: float = 0.0
+
+
+class Subproblem(NamedTuple):
+    """Minimise max(planes @ s - gaps) + s @ matrix @ s / 2, in a box that holds zero.
+
+    The matrix is positive definite, and the squared length of s is s @ norm @ s. A smooth objective
+    has one plane, its gradient, with a gap of zero.
     """
-    step, fixed = np.zeros_like(linear), lower == upper
-    for _ in range(10 * linear.size):  # an entry enters and leaves the active set only a few times
-        change, free = np.zeros_like(step), ~fixed
-        change[free] = -np.linalg.solve(matrix[free][:, free], (linear + matrix @ step)[free])
-        ahead = np.where(change > 0, upper, lower)
-        with np.errstate(over="ignore"):
-            room = np.divide(ahead - step, change, out=np.ones_like(step), where=change != 0)
-        if room[first := room.argmin()] < 1:
-            step = np.clip(step + room[first] * change, lower, upper)
-            step[first], fixed[first] = ahead[first], True
-            continue
-        step += change
-        pull = (linear + matrix @ step) * np.where(step >= upper, 1, -1) * (fixed & (lower < upper))
-        pull -= 10 * const.ROUND_OFF * (abs(linear) + abs(matrix) @ abs(step))
-        if pull.max() <= 0:
-            break
-        fixed[pull.argmax()] = False
-    return step
+
+    matrix: np.ndarray
+    norm: np.ndarray
+    planes: np.ndarray
+    gaps: np.ndarray
+    lower: np.ndarray | float = -np.inf
+    upper: np.ndarray | float = np.inf
+
+    def within(self, radius: float) -> Solution:
+        """The least damped solution that is no longer than the radius."""
+
+        def fits(solution: Solution) -> bool:
+            return solution.step @ self.norm @ solution.step <= radius**2
+
+        if fits(newton := self.damped(0)):
+            return newton
+        # No damped step gains more than Newton's, so the last of these is enough.
+        dampings = 2 * abs(newton.reduction) / radius**2 * const.DAMPINGS
+        first = bisect_left(dampings[:-1], True, key=lambda damping: fits(self.damped(damping)))
+        return self.damped(dampings[first])
+
+    def damped(self, damping: float) -> Solution:
+        """The solution with this multiple of the norm added to the matrix."""
+        undamped, norm, planes, gaps, lower, upper = self
+        matrix, step = undamped + damping * norm, np.zeros(len(norm))
+        free = np.where(planes[0] > 0, lower, upper) != 0
+        for _ in range(10 * step.size + 1):  # an entry enters and leaves the active set a few times
+            factor = np.linalg.cholesky(matrix[free][:, free])
+            slopes = np.linalg.solve(factor, (planes + matrix @ step)[:, free].T)
+            mix, change = best_mix(slopes, gaps - planes @ step), np.zeros_like(step)
+            change[free] = -np.linalg.solve(factor.T, slopes @ mix)
+            ahead = np.where(change > 0, upper, lower)
+            if (blocked := np.flatnonzero(abs(change) > abs(ahead - step))).size:
+                room = (ahead - step)[blocked] / change[blocked]
+                step, first = step + room.min() * change, blocked[room.argmin()]
+                step[first], free[first] = ahead[first], False
+                continue
+            step += change
+            pull = (mix @ planes + matrix @ step) * np.where(step >= upper, 1, -1)
+            pull -= 10 * const.ROUND_OFF * (mix @ abs(planes) + abs(matrix) @ abs(step))
+            if not np.any((pull := pull * (~free & (lower < upper))) > 0):
+                break
+            free[pull.argmax()] = True
+        reduction = mix @ (gaps - planes @ step) - step @ undamped @ step / 2
+        return Solution(step, reduction, mix, damping)
 
 
-def simplex_minimum(matrix: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """The same over weights that are not negative and sum to one. The matrix may be singular."""
-    if (count := linear.size) == 1:
-        return np.ones(1)
-    # A stiff penalty holds the sum, and what it leaves of the error is divided out.
-    penalty = 100 * matrix.diagonal().max() or 1.0
-    stiffened = matrix / penalty + 1 + const.ROUND_OFF * np.eye(count)
-    weights = box_minimum(stiffened, linear / penalty - 1, np.zeros(count), np.full(count, np.inf))
-    return weights / weights.sum()
+def best_mix(slopes: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Minimise |slopes @ w|^2 / 2 + gaps @ w over weights that are not negative and sum to one.
 
-
-def damping_for(length: Callable[[float], float], radius: float, guess: float) -> float:
-    """The damping at which a step is about as long as the radius, or zero if it is within it."""
-    if length(0.0) <= radius:
-        return 0.0
-    from scipy.optimize import brentq
-
-    excess, high = cache(lambda decades: length(guess * 10**decades) / radius - 1), 0.0
-    while excess(high) > 0 and high < 100:
-        high += 2
-    while excess(high - 2) <= 0 and high > -40:
-        high -= 2
-    if excess(high - 2) > 0 >= excess(high):
-        high = brentq(excess, high - 2, high, xtol=const.DAMPING_TOLERANCE)
-    return guess * 10**high
+    With a stiff penalty on the sum, this is the dual of Lawson and Hanson's least-distance problem.
+    Too stiff a penalty drowns the gaps, so each pass sets it from the value that the last reached.
+    """
+    mix, gaps = np.eye(gaps.size)[gaps.argmin()], gaps - gaps.min()
+    for _ in range(const.MIX_PASSES * (gaps.size > 1)):
+        penalty = const.MIX_PENALTY * (np.sum((slopes @ mix) ** 2) + gaps @ mix) or 1.0
+        rows = np.vstack([slopes / penalty**0.5, np.ones(gaps.size), 1 - gaps / penalty])
+        weights = scipy.optimize.nnls(rows, np.eye(len(rows))[-1], maxiter=100 * gaps.size)[0]
+        mix = weights / weights.sum() if weights.any() else mix
+    return mix

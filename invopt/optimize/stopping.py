@@ -7,6 +7,7 @@ These are the X- and the relative function convergence tests of NL2SOL (Dennis, 
 """
 
 from invopt.optimize import constants as const
+from invopt.optimize.model import Model
 from invopt.optimize.objective import Objective
 
 AT_MINIMUM = "a further Newton step would change next to nothing"
@@ -31,7 +32,6 @@ def tolerances(objective: Objective) -> tuple[float, float]:
     return accuracy, const.DIFFERENCES_FLOOR if by_differences else floor
 
 
-def has_stagnated(errors: list[float]) -> bool:
-    """Whether steps that the objective's values cannot check have stopped halving the error."""
-    before, last = errors[: -const.MOST_IDLE_STEPS], errors[-const.MOST_IDLE_STEPS :]
-    return bool(before) and min(last) >= min(before) / 2
+def has_stagnated(model: Model, last: Model | None) -> bool:
+    """Whether a step too small for the values to check has failed to halve what is left to gain."""
+    return last is not None and last.newton.reduction <= min(last.noise, 2 * model.newton.reduction)

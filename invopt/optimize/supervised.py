@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from invopt.errors import SolveError
 from invopt.optimize import constants as const
-from invopt.optimize.diagnosis import at_round_off
+from invopt.optimize.diagnosis import at_round_off, lower_point
 from invopt.optimize.objective import Point, Products
 from invopt.optimize.progress import Restart, Stop
 from invopt.optimize.stopping import AT_MINIMUM
@@ -58,10 +58,12 @@ class Supervisor:
                     )
                 )
                 self._next_check = np.inf
-            elif self._judge.error(best, 10 * self._accuracy) <= 10 * self._accuracy:
+                continue
+            model = self._judge.model_at(best, 10 * self._accuracy)
+            is_close = model.error <= 10 * self._accuracy
+            if is_close and not lower_point(model, self.progress):
                 return at_round_off(self.progress.rules.limit_gradient)
-            else:
-                zoom /= const.ZOOM_STEP
+            zoom /= const.ZOOM_STEP
         cause = f"; last failure: {self._failure}" if self._failure else ""
         return Stop(False, f"it is stuck short of a minimum ({ending}{cause}). Try method='auto'")
 
@@ -158,15 +160,15 @@ class Supervisor:
         record = progress.history[-1]
         sign = record.gradient_norm if self._uses_gradient else record.step
         if point is progress.best and sign <= self._next_check:
-            error = self._judge.error(point, self._accuracy)
-            if error <= self._accuracy:
-                lower = self._judge.escape(point, is_start=point is progress.first)
+            model = self._judge.model_at(point, self._accuracy)
+            if model.error <= self._accuracy:
+                lower = lower_point(model, progress)
                 if lower is None:
                     raise Stop(True, AT_MINIMUM)
                 self._lowest = lower
                 raise Restart("it came to rest on a saddle")
             self._next_check = (sign or 1.0) * float(
-                np.clip(self._accuracy / error, *const.CHECK_AGAIN)
+                np.clip(self._accuracy / model.error, *const.CHECK_AGAIN)
             )
 
     def _shown(self, point: Point) -> float:

@@ -52,6 +52,20 @@ def test_auto_chooses_them_for_a_design_and_agrees_with_newton():
     assert result.multipliers == pytest.approx(newton.multipliers, rel=1e-3)
 
 
+def test_a_constant_in_the_objective_does_not_end_the_search_early():
+    cold, hot = (designs.heat_sink(8, smoothing=0, power=1, ambient=T).solve() for T in (0.0, 1e3))
+    assert hot.objective - 1e3 == pytest.approx(cold.objective, rel=1e-3)
+
+
+@pytest.mark.ranks(2)
+def test_a_design_without_a_filter_is_improved_by_continuation_and_then_left_alone():
+    problem = designs.heat_sink(12, smoothing=0)
+    result = problem.solve()
+    assert result.objective < 0.95 * designs.heat_sink(12, smoothing=0).solve("mma").objective
+    assert result.constraints["volume"] < 0.4 + 1e-6
+    assert problem.solve().iterations == 0
+
+
 @pytest.mark.slow
 def test_the_mbb_beam_beats_optimality_criteria():
     result = designs.CASES["MBB beam, 60 x 20"].solve()

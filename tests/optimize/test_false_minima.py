@@ -60,3 +60,18 @@ def test_a_parameter_that_runs_off_is_named():
 def test_a_start_where_nothing_has_an_effect_is_no_minimum():
     with pytest.raises(invopt.NotConvergedError, match="no parameter has any effect"):
         Formulas([30], lambda a: [exp(-a * a) - 0.5]).solve()
+
+
+def test_a_parameter_that_runs_off_while_another_makes_up_for_it_is_named():
+    x = np.arange(1.0, 7.0)  # the best a (1 - exp(-b x)) through these is a straight line
+    problem = Formulas([10, 0.1], lambda a, b: [a * (1 - exp(-b * x)) - x - 0.05 * x**2])
+    with pytest.raises(invopt.NotConvergedError):
+        problem.solve()
+    assert abs(problem.point[0]) > 1e6
+
+
+def test_a_rate_that_is_too_high_to_have_an_effect_is_brought_back():
+    x = np.arange(4.0)
+    problem = Formulas([2, 40], lambda a, b: [a * exp(-b * x) - np.exp(-2 * x)])
+    problem.solve()
+    assert problem.point == pytest.approx([1, 2])

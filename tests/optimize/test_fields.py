@@ -62,7 +62,8 @@ def test_a_start_from_which_full_newton_steps_overflow():
     lowest = problem.solve().objective
     for start in (-4.0, 6.0):
         p.value = start
-        assert problem.solve().objective == pytest.approx(lowest, rel=1e-8)
+        assert (result := problem.solve()).objective == pytest.approx(lowest, rel=1e-8)
+        assert result.iterations < 20
 
 
 @pytest.mark.parametrize("method", ["bntr", "bqnls", "l-bfgs-b"])

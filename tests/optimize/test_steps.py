@@ -1,48 +1,58 @@
 """The parts of a step, each alone, and the published problems that they are for."""
 
 import invopt
-from benchmarks.optimiser import hock_schittkowski, nist
+from benchmarks.optimiser import hock_schittkowski, kinks, nist
 from benchmarks.optimiser.formulas import Formulas
-from invopt.optimize.dense import damped_step, made_definite
-from invopt.optimize.quadratic import box_minimum, damping_for
-from invopt.optimize.stopping import has_stagnated
+from invopt.optimize.dense import made_definite
+from invopt.optimize.quadratic import Subproblem
 
 import numpy as np
 import pytest
 import ufl
 from oracles import assert_close
-from scipy.optimize import lsq_linear
+from scipy.optimize import LinearConstraint, lsq_linear, minimize
 
 
 def test_the_minimum_in_a_box_is_that_of_bounded_least_squares():
     rng = np.random.default_rng(0)
     for _ in range(20):
         A, b, (lower, upper) = rng.normal(size=(8, 5)), rng.normal(size=8), rng.random((2, 5)) / 3
+        problem = Subproblem(A.T @ A, np.eye(5), -b[None] @ A, np.zeros(1), -lower, upper)
         expected = lsq_linear(A, b, (-lower, upper), method="bvls").x
-        assert_close(box_minimum(A.T @ A, -A.T @ b, -lower, upper), expected, 1e-10)
+        assert_close(problem.damped(0).step, expected, 1e-10)
 
 
 def test_damping_brings_a_step_to_the_radius_and_leaves_a_short_one_alone():
-    assert damping_for(lambda d: 6 / (2 + d), 0.5, guess=1e9) == pytest.approx(10, rel=0.05)
-    assert damping_for(lambda d: 6 / (2 + d), 4.0, guess=1e9) == 0
+    problem = Subproblem(2 * np.eye(1), np.eye(1), np.array([[6.0]]), np.zeros(1))
+    assert 10 <= problem.within(0.5).damping < 10.6  # the step is 6 / (2 + damping)
+    assert problem.within(4.0).damping == 0
 
 
-def test_two_planes_stop_a_step_on_their_kink():
-    planes, gaps = np.array([[1.0, 1.0], [-1.0, 1.0]]), np.array([0.0, 0.4])
-    step, _ = damped_step(np.eye(2), planes, gaps, np.outer([-9, 9], [1, 1]), np.ones(2, bool))
-    assert_close(step, [-0.2, -1], 1e-2)
+def test_planes_and_bounds_together_give_the_step_of_a_general_solver():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        A, planes, gaps = rng.normal(size=(6, 4)), rng.normal(size=(3, 4)), rng.random(3) / 10
+        gaps[0], (lower, upper) = 0, rng.random((2, 4)) / 5
+        found = Subproblem(A.T @ A, np.eye(4), planes, gaps, -lower, upper).damped(0)
+        # The last unknown lies above every plane.
+        expected = minimize(
+            lambda z, A=A: z[-1] + np.sum((A @ z[:-1]) ** 2) / 2,
+            np.zeros(5),
+            bounds=[*zip(-lower, upper, strict=True), (None, None)],
+            constraints=LinearConstraint(np.c_[planes, -np.ones(3)], ub=gaps),
+            tol=1e-14,
+        )
+        np.testing.assert_allclose(found.step, expected.x[:-1], atol=1e-4)
+        assert found.reduction == pytest.approx(-expected.fun, abs=1e-4)
 
 
-def test_negative_curvature_is_turned_over_unless_gauss_newton_may_stand_in():
-    arguments = np.eye(2), np.diag([2.0, -3.0]), np.ones(2), 0.0
-    assert_close(made_definite(*arguments, falls_back=False)[0], np.diag([2, 3]), 1e-14)
-    assert_close(made_definite(*arguments, falls_back=True)[0], np.eye(2), 1e-14)
-
-
-def test_stagnation_is_two_steps_that_do_not_halve_the_error():
-    assert has_stagnated([8, 5, 6])
-    assert not has_stagnated([8, 5, 3])
-    assert not has_stagnated([8, 8])
+def test_negative_curvature_is_turned_over_and_an_unidentifiable_direction_is_held():
+    turned, is_regular = made_definite(np.eye(2), np.diag([2.0, -3.0]), np.ones(2), 0.0)
+    assert_close(turned, np.diag([2, 3]), 1e-14)
+    assert not is_regular
+    of_a_sum = np.ones((2, 2))
+    held, _ = made_definite(of_a_sum, of_a_sum, np.ones(2), 0.0)
+    assert_close(np.linalg.solve(held, [1, -1]), [1, -1], 1e-14)
 
 
 @pytest.mark.ranks(2)
@@ -80,3 +90,15 @@ def test_many_unknowns_end_on_a_kink():
     problem = Formulas([1.2] * 69 + [3.0], objective)
     assert problem.solve().iterations < 40
     assert_close(problem.point, [1.5, *targets[1:-1], 1.5], 1e-3)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["bilinear, on a bound", "brittle 0", pytest.param("brittle 15", marks=pytest.mark.slow)],
+)
+def test_a_fit_that_ends_on_a_kink_has_no_lower_point_near_it(name):
+    problem = kinks.PROBLEMS[name][0]()
+    lowest, end, design = problem.solve().objective, problem.point, problem.design
+    for change in np.random.default_rng(0).normal(0, 1e-6, (50, end.size)):
+        design.write(np.clip(design.from_dense(end * (1 + change)), *design.bounds()))
+        assert problem.values()[0] >= lowest * (1 - 1e-8)
