@@ -11,6 +11,8 @@ from petsc4py import PETSc
 
 type Solve = Callable[[np.ndarray, bool], np.ndarray]
 
+_MULTIPLIER_LEVELS = 2  # a pressure acts on a flow, and another multiplier on that pressure
+
 
 class Probe:
     """Every method is collective. A `solve` takes a source, and whether to use the transpose."""
@@ -28,6 +30,13 @@ class Probe:
         skew = abs(self._times(self._vector, False) - self._times(self._vector, True))
         return not anywhere(self._comm, np.any(skew > 1e-13 * self._diagonal(self._matrix)))
 
+    def multiplier_weights(self) -> np.ndarray:
+        """How far a unit of each multiplier moves the fields. It is zero for other unknowns.
+
+        A multiplier, such as a pressure, is an unknown without a diagonal entry.
+        """
+        return self._scales()[1] * (self._diagonal(self._matrix) == 0)
+
     def least_pivot(self, factors: PETSc.Mat) -> float:
         """That of PETSc's own Cholesky, on one rank, as a share of the trace."""
         return float(self._diagonal(factors).min() / self._diagonal(self._matrix).sum())
@@ -40,7 +49,7 @@ class Probe:
         """Round-off hides a zero pivot, but then refining a solution changes it as much again."""
         source = self._source()
         solution = solve(source, False)
-        is_suspect = not self._norm(solution) < 1e10 * self._norm(self._vector)  # the condition
+        is_suspect = not self._size(solution) < 1e10 * self._norm(self._vector)  # the condition
         # One refinement of a singular system may be small by chance.
         return self._refinement(solve, source, solution, 3 if is_suspect else is_new) < 1e-3
 
@@ -56,17 +65,32 @@ class Probe:
         self, solve: Solve, source: np.ndarray, found: np.ndarray, count: int, way: bool = False
     ) -> float:
         """The largest of so many corrections to a solution, relative to it."""
-        size, changes = self._norm(found), [0.0]
+        size, changes = self._size(found), [0.0]
         for _ in range(count):
             correction = solve(source - self._times(found, way), way)
             found = found + correction
-            changes.append(self._norm(correction) / size if size else np.inf)
+            changes.append(self._size(correction) / size if size else np.inf)
         return float(np.max(changes))
 
     def _source(self) -> np.ndarray:
-        diagonal = abs(self._diagonal(self._matrix))
-        typical = total(self._comm, diagonal.sum()) / self._in.size or 1.0
-        return self._vector * np.where(diagonal > 0, diagonal, typical)
+        """A source for which the fields are of about one, whatever the units of the equations."""
+        rows, weights = self._scales()
+        self._weights = np.where(weights > 0, weights, 1.0)
+        typical = total(self._comm, rows.sum()) / self._in.size or 1.0
+        return self._vector * np.where(rows > 0, rows, typical)
+
+    def _size(self, solution: np.ndarray) -> float:
+        return self._norm(self._weights * solution)
+
+    def _scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """The size of each row, and how far each unknown moves the fields. Zero if unknown."""
+        rows = abs(self._diagonal(self._matrix))
+        weights = 1.0 * (rows > 0)
+        for _ in range(_MULTIPLIER_LEVELS if anywhere(self._comm, not rows.all()) else 0):
+            by_column, by_row = (self._vector / np.where(a > 0, a, np.inf) for a in (weights, rows))
+            rows = np.where(rows > 0, rows, abs(self._times(by_column, False)))
+            weights = np.where(weights > 0, weights, abs(self._times(by_row, True)))
+        return rows, weights
 
     def _times(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
         self._in.array_w[:] = vector

@@ -47,6 +47,9 @@ class LinearSolver:
         matrix: Its rows are the unknowns of `space`: a layout, or the owned entries of one space.
         options: PETSc options, which override the choices made here.
         is_reused: False if each factorisation will serve only a solve or two.
+
+    Attributes:
+        multiplier_weights: Those of `Probe`, or None if the matrix has a positive diagonal.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class LinearSolver:
         self._suits_own_cholesky = size < _OWN_CHOLESKY_BELOW[is_reused].get(dimension, np.inf)
         self._suits_metis = size > _METIS_ABOVE and dimension > 1
         self.is_rough = self._can_transpose = False
+        self.multiplier_weights: np.ndarray | None = None
         self._method: _Method | None = None
         self._has_worked: set[_Method] = set()
         self._ruled_out: set[_Method] = set()
@@ -180,6 +184,7 @@ class LinearSolver:
     def _candidates(self) -> list[_Method]:
         """The methods that may suit the matrix, the fastest first."""
         is_positive = self._probe.has_positive_diagonal()
+        self.multiplier_weights = None if is_positive else self._probe.multiplier_weights()
         if is_positive and not self._probe.is_symmetric():
             self._ruled_out |= _SYMMETRIC  # for good, which keeps the symbolic phase
         fast: list[_Method] = ["cg", "gmres"] if self._is_large else ["cholesky"]

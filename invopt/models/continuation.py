@@ -166,7 +166,7 @@ def _move_weights(
     move = end - start
     move[newton.jacobian.held] = 0.0
     size, scale = newton.components.largest(move, _scale(equations, start, end))
-    is_long = size > np.maximum(short * scale, _ROUND_OFF * scale.max())
+    is_long = size > np.maximum(short * scale, _ROUND_OFF * newton.beside(scale))
     return np.divide(size, scale, out=np.zeros_like(size), where=is_long) ** 2
 
 
@@ -211,7 +211,7 @@ def _onwards(
         raise DivergedError(_LEAP)
     components, move = newton.components, reached - point
     size, scale = components.largest(move, _scale(equations, point, reached))
-    counts = size > _ROUND_OFF * scale.max()
+    counts = size > _ROUND_OFF * newton.beside(scale)
     if np.sum(components.sums(move * heading)[counts] / scale[counts] ** 2) < 0:
         raise DivergedError("The path has turned back.")
     return reached

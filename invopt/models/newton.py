@@ -109,6 +109,14 @@ class Newton:
         """Whether the user allows too few iterations for even a brief solve."""
         return self._users_limit is not None and self._users_limit < _EFFORTS["brief"][0]
 
+    def beside(self, scale: np.ndarray) -> np.ndarray:
+        """The largest of the components' sizes. A multiplier counts by its effect on the rest."""
+        if (weights := self.jacobian.solver.multiplier_weights) is None:
+            return scale.max()
+        (units,) = self.components.largest(weights)
+        units[units == 0] = 1.0
+        return (units * scale).max() / units
+
     def solve(self, equations: Equations, guess: np.ndarray, effort: Effort = "full") -> np.ndarray:
         """A root, from a guess that has the step's Dirichlet values."""
         most_iterations, searches = _EFFORTS[effort]
@@ -161,7 +169,7 @@ class _Attempt:
         self._jacobian, self._comm, self._is_linear = newton.jacobian, newton.comm, newton.is_linear
         self._equations, self._magnitude = equations, magnitude
         self._labels, self._count = newton.components.labels, newton.components.count
-        self._largest = newton.components.largest
+        self._largest, self._beside = newton.components.largest, newton.beside
         self._point: np.ndarray | None = None
         self._first_imbalance = np.zeros(self._count)
         self._doubt: tuple[np.ndarray, ...] | None = None
@@ -243,12 +251,13 @@ class _Attempt:
         if not self._first_imbalance.any():
             self._first_imbalance = imbalance
         # A component that vanishes holds only the round-off of the others.
-        is_small = size <= np.maximum(_SMALL * scale, _SMALL_BESIDE_OTHERS * scale.max())
+        floor = _SMALL_BESIDE_OTHERS * self._beside(scale)
+        is_small = size <= np.maximum(_SMALL * scale, floor)
         # An inexact matrix may converge slowly, which must not pass for round-off.
         has_stopped = size >= (0.9 if self._jacobian.is_exact else 1.0) * last_size
         self._stalled = is_small & (self._stalled | (has_stopped & (imbalance >= last_imbalance)))
         # After a long step the old matrix may be far off, and would magnify the round-off.
-        is_far = by_old_matrix and np.any(last_size > np.maximum(1e-3 * scale, 1e-9 * scale.max()))
+        is_far = by_old_matrix and np.any(last_size > np.maximum(1e-3 * scale, floor))
         if np.all(self._stalled | (size <= (1e-14 if is_far else _NEGLIGIBLE) * scale)):
             self.root = self._point - correction
             if np.any(is_doubtful := imbalance > 1e-6 * self._first_imbalance):
