@@ -1,10 +1,10 @@
 """Saves the named boundaries of each model's mesh, which the report draws."""
 
-from pathlib import Path
 from typing import Any
 
 from invopt.domain.measures import Subdomains
 from invopt.output.arrays import write_rows
+from invopt.output.fields import FieldWriter
 from invopt.output.states import _from_each
 from invopt.problem import Problem
 
@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx.mesh import entities_to_geometry
 
 
-def write_boundaries(folder: Path, problem: Problem) -> dict[str, Any]:
+def write_boundaries(writer: FieldWriter, problem: Problem) -> dict[str, Any]:
     """Write a file for each experiment, and give the "boundaries" of result.json. Collective.
 
     A file has a row for each facet: the place of its boundary among the names, then its corners.
@@ -32,7 +32,8 @@ def write_boundaries(folder: Path, problem: Problem) -> dict[str, Any]:
             parts.append(np.insert(corners, 0, number, axis=1))
         rows, file = np.vstack(parts), f"fields/mesh-{prefix}boundaries.npy"
         first = sum(mesh.comm.allgather(len(rows))[: mesh.comm.rank])
-        write_rows(folder / file, mesh.comm, first + np.arange(len(rows)), rows)
-        return {name: {"file": file, "names": list(map(str, named))}}
+        write_rows(writer.folder / file, mesh.comm, first + np.arange(len(rows)), rows)
+        points = writer.mesh(f"fields/mesh-{prefix}model", mesh, experiment.model.shape)["points"]
+        return {name: {"file": file, "names": list(map(str, named)), "points": points}}
 
     return _from_each(problem, write)

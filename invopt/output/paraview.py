@@ -16,6 +16,7 @@ from invopt.output.xdmf_writer import XdmfWriter
 from invopt.ranks import on_root
 
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 
@@ -45,19 +46,20 @@ def write_views(
     times: Iterable[float] = (0.0,),
     shape: Any = None,
 ) -> None:
-    """Write a file for each function of one mesh, with a frame whenever `times` yields.
+    """Write a file for each function, with a frame whenever `times` yields.
 
     The keys are names that `file_names` gave. A failure is only a warning, since it must not cost
     the result.
     """
     mesh = next(iter(functions.values())).function_space.mesh
-    if mesh.topology.index_map(mesh.topology.dim).size_global == 1:
-        return  # a material point or a lumped model has nothing to show
     views = {
         "-".join([stem, *file_names([index] if index else [])]): part
         for stem, function in functions.items()
         for index, part in parts("", function)
+        if _has_extent(function.function_space.mesh)
     }
+    if not views:
+        return
     try:
         on_root(mesh.comm, lambda: folder.mkdir(parents=True, exist_ok=True))
         _write(folder, [View(name, part) for name, part in views.items()], times, shape)
@@ -66,6 +68,11 @@ def write_views(
         for name, suffix in product(views, (".xdmf", ".h5")) if mesh.comm.rank == 0 else ():
             with suppress(OSError):
                 (folder / f"{name}{suffix}").unlink()
+
+
+def _has_extent(mesh: Mesh) -> bool:
+    """A material point or a lumped model has nothing to show."""
+    return mesh.topology.index_map(mesh.topology.dim).size_global > 1
 
 
 def _write(folder: Path, views: list[View], times: Iterable[float], shape: Any) -> None:

@@ -134,7 +134,7 @@ def write_result(
             for key, suffix in (BY_NAME.items() if samples else ())
         }
         record |= write_states(writer, problem)
-        record["boundaries"] = write_boundaries(stage, problem)
+        record["boundaries"] = write_boundaries(writer, problem)
         record["state_units"] = units_of_data(problem)
 
         def finish() -> None:

@@ -76,7 +76,9 @@ class Bodies:
         experiments = list(dict.fromkeys(name.rpartition(": ")[0] for name in states))
         points = np.array(open_rows(self._folder, entry["points"]))
         named = {}
-        if stored := self._record.get("boundaries", {}).get(experiments[0]):
+        stored = self._record.get("boundaries", {}).get(experiments[0])
+        own = self._record["states"][states[0]]["mesh"]["points"]  # a model may have several meshes
+        if stored and stored.get("points", own) == own:
             rows = open_rows(self._folder, stored["file"])
             named = {n: points[rows[rows[:, 0] == i, 1:]] for i, n in enumerate(stored["names"])}
         shown = dict(list(named.items())[: meshes.MOST_BOUNDARIES])
@@ -156,6 +158,9 @@ class Bodies:
         deforms: bool = False,
         knots: Record | None = None,
     ) -> Iterator[Markup]:
+        if function.ufl_element().is_real:
+            yield tag("p", f"{title}: {', '.join(map(number, function.x.array))}")
+            return
         has_moved = owner and "shape" in self._record  # the sensors' places are those of the start
         places = sensors_of([owner], [] if has_moved else self._sensors)[0]
         marks = places if len(places) else None
