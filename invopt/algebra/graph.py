@@ -1,7 +1,7 @@
 """Turns a problem's UFL into operators, and carries derivatives through its derived fields."""
 
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import compress
 from typing import Any, Protocol
 
@@ -40,8 +40,12 @@ class DerivedField(Unknown):
         """The functions and constants that its values follow."""
         return []
 
-    def rate(self) -> Expr | None:
-        """The derivative with respect to time as a UFL expression, or None if it is zero."""
+    def rate(self, rates: Mapping[Expr, Expr]) -> Expr | None:
+        """The derivative with respect to time as UFL, or None if it is zero.
+
+        Args:
+            rates: Those of the states that move.
+        """
         return None
 
 
@@ -368,17 +372,21 @@ def check_real(whole: Expr | ufl.Form) -> None:
             raise InputError(f"invopt works in float64, but {symbolic.described(node)} is {kind}.")
 
 
-def time_derivative(expression: Expr, t: fem.Constant | None) -> Expr:
-    """The rate of an expression of the time, of parameters and of derived fields."""
+def time_derivative(expression: Expr, t: fem.Constant | None, rates: Mapping[Expr, Expr]) -> Expr:
+    """The rate of an expression of the time, of derived fields and of states with these rates."""
     expression = symbolic.lowered(expression)
     rate = ufl.zero(expression.ufl_shape)
     for symbol in symbolic.inputs(expression):
         if symbol is t:
             time = ufl.variable(t)
             rate += symbolic.lowered(ufl.diff(symbolic.substituted(expression, {t: time}), time))
-        elif isinstance(symbol, DerivedField) and (change := symbol.rate()) is not None:
+        elif (change := rate_of(symbol, rates)) is not None:
             rate += symbolic.lowered(ufl.derivative(expression, symbol, change))
     return rate
+
+
+def rate_of(symbol: Expr, rates: Mapping[Expr, Expr]) -> Expr | None:
+    return symbol.rate(rates) if isinstance(symbol, DerivedField) else rates.get(symbol)
 
 
 def _is_numbers(symbol: Expr) -> bool:

@@ -52,9 +52,9 @@ def check_within_submeshes(form: ufl.Form) -> None:
     for integral in form.integrals() if entity_maps(form) else ():
         domain, kind = integral.ufl_domain(), integral.integral_type()
         for other in sorted(_domains_in(integral.integrand()) - {domain}, key=ufl.Mesh.ufl_id):
-            entity_map: Any = _map_between(domain, other)
-            if entity_map is not _map_of(other):
+            if _map_between(domain, other) is not _map_of(other):
                 continue  # the measure is on the submesh, which lies within the function's mesh
+            entity_map: Any = _map_of(other)
             mesh, markers = mesh_of(domain), integral.subdomain_data()
             packed = integration_entities(mesh, kind, markers, integral.subdomain_id())
             entities = _read_entities(integral, other, packed, entity_map.dim)

@@ -90,7 +90,10 @@ class Sites:
         (count, basis functions of a cell).
         """
         if space.mesh.ufl_domain() != self.mesh.ufl_domain():
-            raise InputError("A function on another mesh has no value at this mesh's points.")
+            raise InputError(
+                "A function on another mesh has no value at this mesh's points. Bring it over "
+                "with invopt.interpolated."
+            )
         space, component = unmixed(space, component)
         element, dofs = scalar_part(space, component)
         if element.is_quadrature:

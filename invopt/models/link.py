@@ -4,16 +4,18 @@ A chain has a link for each of its models. To a link, the states of earlier ones
 any other.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from invopt.algebra import symbolic
 from invopt.algebra.counts import Counts
 from invopt.algebra.form_operator import LinearForm
 from invopt.algebra.graph import Graph
 from invopt.algebra.layout import Layout, Tying
 from invopt.algebra.linear_map import placement
 from invopt.algebra.nodal import Assignment, nodal_operator
-from invopt.algebra.operators import Combination, Operator, Variable
+from invopt.algebra.operators import Combination, Identity, Operator, Variable
 from invopt.algebra.tables import RangeCheck
 from invopt.errors import InputError, SingularError, SolveError
 from invopt.models.jacobian import Jacobian, Matrices
@@ -53,7 +55,12 @@ class Link:
         options: Mapping[str, Any],
         counts: Counts,
     ) -> None:
-        self.model, self.graph, self.options, self.counts = model, graph, options, counts
+        if earlier:
+            model = copy.copy(model)
+            model.earlier_rates = {y: r for link in earlier for y, r in link.model.rates().items()}
+        self.model: Model = model
+        self.options: Mapping[str, Any] = options
+        self.graph, self.counts = graph, counts
         first = earlier[-1].span.stop if earlier else 0
         self.span: slice = slice(first, first + len(model.states))
         self.states = graph.states[self.span]
@@ -80,6 +87,10 @@ class Link:
         self.residual: Operator = self.joined([*self.blocks, *self.loads])
         self.first_guess: dict[Variable, np.ndarray] = {}
         self.checks: list[RangeCheck] = []
+        shape = graph.motion
+        self._side_checks = [
+            sides.check_of(shape.displacement) for sides in model.periodic if shape
+        ]
         self._still = {y for link in earlier if not link.moves for y in link.states}
         self._solvers: dict[tuple[bool, ...], StepSolver] = {}
         self.use_rules(start_rate=False)
@@ -93,9 +104,11 @@ class Link:
                 values = [(f, model.prescribed(f, i // width)) for f, i in enumerate(prescribed)]
                 parts = [(f, self._nodal(f, own, "A Dirichlet value")) for f, own in values if own]
                 self.boundary[prescribed] = self.joined(parts)
+        self._check_supports()
         self.boundary_is_active = any(operator.active for operator in self.boundary.values())
         self.checks += self.graph.take_checks()
-        self.moves = model.times is not None or (not model.is_start and self._reads_what_moves())
+        follows = model.times is None and not model.is_start and self._reads_what_moves()
+        self.moves: bool = model.times is not None or follows
         if model.times is None and self.graph.times is not None:
             rest = Rule.side_by_side([Rule(((0, 0, 1.0),))] * width)
             self.rules += [self.rules[0] if self.moves else rest] * (len(self.graph.times) - 1)
@@ -125,6 +138,8 @@ class Link:
         """Solve a step whose time is set, and leave its state loaded."""
         rule = self.rules[step]
         if previous is None:
+            for check_sides in self._side_checks:
+                check_sides()
             previous = self.padded([operator.value() for operator in self.initial])
         state = rule.carried(previous)
         if rule.gain is not None:
@@ -225,6 +240,24 @@ class Link:
     def _reads_what_moves(self) -> bool:
         read = self.graph.sources(self.operators()) - self._still - set(self.states)
         return self.graph.clock in read or not read.isdisjoint(self.graph.states)
+
+    def _check_supports(self) -> None:
+        """Where a scheme differentiates a Dirichlet value, the states in that must have rates."""
+        model, rates = self.model, self.model.earlier_rates
+        at_start, *later = (max(rule.prescribed) >= model.width for rule in self.rules)
+        if not (at_start or model.order == 2):
+            return
+        symbols = (symbol for bc in model.bcs for symbol in symbolic.inputs(bc.value))
+        read = self.graph.sources(Identity(self.graph.variable(symbol)) for symbol in symbols)
+        for y in self.graph.states[: self.span.start]:
+            has_rates = y.symbol in rates and (not any(later) or rates[y.symbol] in rates)
+            if y in read and y not in self._still and not has_rates:
+                raise InputError(
+                    f"A Dirichlet value holds '{y.symbol.name}', and this model needs a time "
+                    "derivative of it which the earlier model does not give. Hold the boundary by "
+                    "a stiff spring instead. Or, in a Dynamic model avoid beta=0, and in a "
+                    "Transient one use BDF2 and read no rate at the very start."
+                )
 
     def _check_order(self) -> None:
         read = [variable for operator in self.operators() for variable in operator.inputs]

@@ -40,6 +40,7 @@ class Model:
         states: Each field, then the rate of each, and so on.
         width: The number of fields.
         bcs, periodic: The conditions that were given as `bcs`, sorted by their kind.
+        earlier_rates: The `rates` of the models before it in a chain.
     """
 
     mesh: Mesh
@@ -67,6 +68,7 @@ class Model:
         _check_shape(self.shape, self.mesh)
         check_tangent(self.tangent, self.tangent_step)
         self.periodic: Sequence[Periodic] = ()
+        self.earlier_rates: Mapping[Expr, Expr] = {}
         if self.residual is not None:
             self.residual = checked_residual(self.residual, self.states, self.width)
             note_entity_maps(self.entity_maps, self.residual)
@@ -97,6 +99,10 @@ class Model:
         """The states that a result holds, each with its role."""
         roles = [role for role in self.roles for _ in range(self.width)]
         return [(role, y) for role, y in zip(roles, self.states, strict=False) if y.name != UNSHOWN]
+
+    def rates(self) -> dict[Expr, Expr]:
+        """The rate of each state that starts from an initial value."""
+        return {}
 
     def unsolved(self) -> list[fem.Function]:
         """The states that only help a scheme along, and must not be read."""
@@ -137,7 +143,7 @@ class Model:
         for bc in (bc for bc in self.bcs if self.field_of(bc) == field):
             value = bc.value
             for _ in range(order):
-                value = time_derivative(value, self.t)
+                value = time_derivative(value, self.t, self.earlier_rates)
             assignments.append(Assignment(bc.space, value, bc.dofs))
         return assignments
 

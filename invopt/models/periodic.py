@@ -1,14 +1,14 @@
 """Periodic conditions, which tie each node of one side to its partner on another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from invopt.algebra.layout import Ties, global_entries
-from invopt.algebra.spaces import holds_numbers
+from invopt.algebra.spaces import holds_numbers, owned_size
 from invopt.domain.entities import checked_indices
 from invopt.domain.tabulation import Sites, nodal_points, scalar_part
 from invopt.errors import InputError
 from invopt.models.conditions import check_space
-from invopt.ranks import failing_together, leave_to_collector
+from invopt.ranks import failing_together, leave_to_collector, total
 
 import numpy as np
 import ufl
@@ -26,7 +26,7 @@ class Periodic:
 
     One side must be the other moved by a translation, node for node. Give one condition for each
     pair of sides; they may share edges and corners. A node with a Dirichlet value keeps it, and
-    hands it on to its partners.
+    hands it on to its partners. Initial values are read on the first side.
 
     Args:
         V: The state's space, or a subspace of it such as `V.sub(0)`.
@@ -49,12 +49,34 @@ class Periodic:
         size = mesh.comm.allreduce(
             np.ptp(mesh.geometry.x, axis=0).max() if mesh.geometry.x.size else 0, MPI.MAX
         )
+        self._facets, self._slack = (facets, partners), _SAME_PLACE * size
         sides = [_on_side(V, given) for given in (facets, partners)]
         pairs = []
         for (first, here), (second, there) in zip(*sides, strict=True):
-            self.translation, order = _matched(here, there, _SAME_PLACE * size)
+            self.translation, order = _matched(here, there, self._slack)
             pairs.append([first, second[order]])
         self.pairs = np.hstack(pairs)
+
+    def check_of(self, displacement: fem.Function) -> Callable[[], None]:
+        """A check that the sides still match when the mesh has this displacement. Collective."""
+        space = displacement.function_space
+        pairs, own = (
+            Periodic(space, *self._facets).pairs,
+            global_entries(space)[: owned_size(space)],
+        )
+        is_own = np.isin(pairs, own)
+
+        def check() -> None:
+            moves = np.zeros(pairs.shape)
+            moves[is_own] = displacement.x.array[np.searchsorted(own, pairs[is_own])]
+            here, there = total(space.mesh.comm, moves).reshape(2, space.value_size, -1)
+            if np.ptp(there - here, axis=1).max() > self._slack:
+                raise InputError(
+                    "The Shape moves the two sides of a Periodic condition differently, so they no "
+                    "longer match. List both as `fixed`, or move both alike."
+                )
+
+        return check
 
 
 def ties_of(
@@ -62,8 +84,8 @@ def ties_of(
 ) -> Ties | None:
     """Which entries of a whole space follow which. Collective.
 
-    Entries that are linked by any chain of pairs follow one of them, a held one if there is any.
-    Held entries follow none.
+    Entries that are linked by any chain of pairs follow one of them: a held one if there is any,
+    and else the one on the first sides. Held entries follow none.
     """
     from scipy.sparse.csgraph import connected_components
 
@@ -74,7 +96,7 @@ def ties_of(
     groups = connected_components(links, directed=False)[1]
     is_held = np.isin(entries, global_entries(space)[held])
     space.mesh.comm.Allreduce(MPI.IN_PLACE, is_held, op=MPI.LOR)
-    ranked = np.lexsort((~is_held, groups))
+    ranked = np.lexsort((np.bincount(links.col, minlength=len(entries)), ~is_held, groups))
     leaders = entries[ranked[np.unique(groups[ranked], return_index=True)[1]]][groups]
     follows = (leaders != entries) & ~is_held
     return Ties(entries[follows], leaders[follows])

@@ -2,10 +2,11 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, Literal
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import DerivedField, Motion
+from invopt.algebra.graph import Motion, rate_of
 from invopt.algebra.misuse import warn_if_frozen
 from invopt.algebra.nodal import Assignment, with_shape
 from invopt.errors import InputError
@@ -25,6 +26,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 type Fields = fem.Function | Sequence[fem.Function]
 type Rates = fem.Function | Sequence[fem.Function | None]
@@ -73,11 +75,17 @@ class Steady(Model):
         return [Rule.side_by_side([Rule(gain=(1.0,))] * self.width)]
 
     def as_start_of(self, model: Model) -> "Steady":
-        """A copy that is solved once, with states of its own where it shares the model's."""
+        """A copy that is solved once, with states of its own where it shares the model's.
+
+        The residual may be the model's own, whose rates are then zero.
+        """
+        if self.shape not in (None, model.shape):
+            raise InputError("The model that is given as `initial` has a Shape. Give it to both.")
         start = copy.copy(self)
         twins = {u: u.copy() for u in self.states if any(u is y for y in model.states)}
         start.states = tuple(twins.get(u, u) for u in self.states)
-        start.residual = symbolic.substituted(symbolic.lowered(self.residual), twins)
+        at_rest = {y: ufl.zero(y.ufl_shape) for y in model.states[model.width :] if model.order}
+        start.residual = symbolic.substituted(symbolic.lowered(self.residual), twins | at_rest)
         start.is_start = True
         return start
 
@@ -93,6 +101,10 @@ class _InTime(Model):
 
     def initial_values(self) -> list[list[Assignment]]:
         return self._given
+
+    def rates(self) -> dict[Expr, Expr]:
+        series = (self.states[f :: self.width][: n + 1] for f, n in enumerate(self._orders()[0]))
+        return {y: rate for own in series for y, rate in pairwise(own)}
 
     def _begin_with(self, initial: Any) -> None:
         if isinstance(initial, Model):
@@ -255,7 +267,7 @@ class Dynamic(_InTime):
         settings = (*_clock(times, t), shape, tangent, tangent_step, width, entity_maps)
         super().__init__(mesh, F, states, bcs, loads, petsc_options, *settings)
         read = [symbol for bc in self.bcs for symbol in symbolic.inputs(bc.value)]
-        if not beta and any(isinstance(s, DerivedField) and s.rate() is not None for s in read):
+        if not beta and any(rate_of(s, {}) is not None for s in read):
             raise InputError(
                 "With beta=0 a support follows the second derivative of its value, which a "
                 "tabulated motion does not have. Use beta > 0, or a formula in t."
@@ -288,7 +300,9 @@ class Dynamic(_InTime):
                 )
                 return first(dt, states)
             if self.spectral_radius is None:
-                return time_schemes.newmark(dt, self.beta, self.gamma)
+                # Without inertia, a smaller beta would be unstable at any length of the step.
+                beta = self.beta if order == 2 else max(self.beta, self.gamma / 2)
+                return time_schemes.newmark(dt, beta, self.gamma)
             return time_schemes.generalised_alpha(dt, before, self.spectral_radius)
 
         return self._rules(start_rate or has_start, rule)

@@ -47,10 +47,11 @@ class Stepper:
         """Make sure that the states which these operators read will hold what they should."""
         read = self.graph.sources(at_start)
         for link in reversed(self.links):
-            if not read.isdisjoint(link.states[link.model.width :]):
+            given = link.model.rates()
+            if any(y in read and y.symbol not in given for y in link.states[link.model.width :]):
                 link.use_rules(start_rate=True)
-            if link.rules[0].gain is not None:
-                read |= self.graph.sources(link.operators())
+            is_solved = link.rules[0].gain is not None
+            read |= self.graph.sources(link.operators() if is_solved else link.initial)
         symbols = {variable.symbol for variable in self.graph.sources([*ever, *self.operators()])}
         for function in (f for link in self.links for f in link.model.unsolved() if f in symbols):
             raise InputError(

@@ -1,10 +1,10 @@
 """Fields that are a linear map of other values: the way to add a parameterization."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import DerivedField, Graph, check_real
+from invopt.algebra.graph import DerivedField, Graph, check_real, rate_of
 from invopt.algebra.linear_map import LinearMap, MatrixMap
 from invopt.algebra.operators import Combination, Identity, Operator
 from invopt.algebra.spaces import Ghosts, holds_numbers, local_size, number_space
@@ -79,11 +79,11 @@ class MappedField(DerivedField):
     def made_from(self) -> list[Expr]:
         return [self.source]
 
-    def rate(self) -> Expr | None:
+    def rate(self, rates: Mapping[Expr, Expr]) -> Expr | None:
         space, terms = self.function_space, []
         if self.linear_map.t is not None:
             terms.append(MappedField(space, self.source, self.linear_map.time_derivative()))
-        if isinstance(self.source, DerivedField) and (change := self.source.rate()) is not None:
+        if (change := rate_of(self.source, rates)) is not None:
             terms += [MappedField(space, part, self.linear_map) for part in symbolic.inputs(change)]
         return sum(terms[1:], terms[0]) if terms else None
 

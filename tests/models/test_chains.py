@@ -74,6 +74,42 @@ def test_a_run_starts_from_a_steady_model(shares_its_state):
     assert r.u.x.array == pytest.approx(2 / (1.5 * 2.5**2))
 
 
+def test_the_steady_start_may_have_the_models_own_residual():
+    r = Rod()
+    F = (r.rate + r.k * r.u - 1 - r.t) * r.v * r.dx
+    model = invopt.Transient(F, r.u, r.rate, times=[0, 1], t=r.t, initial=invopt.Steady(F, r.u))
+    problem = invopt.Problem(model, invopt.AtTime(r.u * r.dx), [r.k])
+    assert_derivatives(problem, lambda k: (1 / k + 2) / (1 + k))
+
+
+def test_an_initial_value_may_be_the_rate_of_an_earlier_model():
+    r = Rod()
+    heat = invopt.Transient((r.rate - r.k) * r.v * r.dx, r.T, r.rate, times=[0, 1])
+    still = invopt.Transient(r.other * r.v * r.dx, r.u, r.other, times=[0, 1], initial=r.rate)
+    assert_derivatives(invopt.Problem([heat, still], invopt.AtTime(r.u * r.dx), [r.k]), lambda k: k)
+
+
+@pytest.mark.parametrize("beta", [0.25, 0])
+def test_a_support_follows_the_motion_of_an_earlier_model(beta):
+    """That is k (t + t^2 / 2), here on another mesh."""
+    r, ground, times = Rod(), Rod(), np.linspace(0, 0.3, 4)
+    F, given = (ground.other - r.k) * ground.v * ground.dx, {"times": times, "t": r.t}
+    first = invopt.Dynamic(F, ground.u, ground.rate, ground.other, initial_velocity=r.k, **given)
+
+    def shaken(value):
+        F = (r.other * r.v + r.u.dx(0) * r.v.dx(0)) * r.dx
+        support = invopt.Dirichlet(r.V, value, r.domain.boundary("left"))
+        return invopt.Dynamic(F, r.u, r.rate, r.other, beta=beta, bcs=[support], **given)
+
+    J = invopt.TimeIntegral((r.u**2 + r.rate**2 + r.other**2) * r.dx)
+    chain = invopt.Problem([first, shaken(invopt.interpolated(r.V, ground.u))], J, [r.k])
+    unit = invopt.Problem(shaken(r.t + r.t**2 / 2), J, []).value()
+    assert_derivatives(chain, lambda k: unit * k**2)
+    without_rate = invopt.Steady((r.T - r.t) * r.v * r.dx, r.T)
+    with pytest.raises(invopt.InputError, match="needs a time derivative of it"):
+        invopt.Problem([without_rate, shaken(r.T)], J, [])
+
+
 def test_a_steady_model_that_reads_nothing_that_moves_is_solved_once():
     r = Rod()
     steady = invopt.Steady((r.k * r.T - 1) * r.v * r.dx, r.T)
@@ -111,3 +147,7 @@ def test_mistakes_are_named():
             invopt.Problem(models, J, [r.k])
     with pytest.raises(invopt.InputError, match="must be a Steady one"):
         invopt.Transient(F, r.u, r.rate, times=[0, 1], initial=longer)
+    shape = invopt.Shape(r.domain, ufl.as_vector([0.1 * r.k]), moving="right")
+    moved = invopt.Steady((r.T - 1) * r.v * r.dx, r.T, shape=shape)
+    with pytest.raises(invopt.InputError, match="has a Shape"):
+        invopt.Transient(F, r.u, r.rate, times=[0, 1], initial=moved)

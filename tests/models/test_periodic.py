@@ -1,6 +1,7 @@
 """Periodic conditions, against closed forms."""
 
 import invopt
+from invopt.algebra import solver
 
 import numpy as np
 import pytest
@@ -57,6 +58,49 @@ def test_a_wave_on_a_ring_keeps_its_ends_together_and_passes_the_checks():
     assert left[0] == right[0]
     assert abs(left[1] - right[1]) > 0.1
     assert invopt.check(invopt.Problem(model, invopt.AtTime(inner(u, u) * ring.dx), [c])).passed
+
+
+def test_initial_values_are_read_on_the_first_sides():
+    cell = invopt.rectangle((1, 1), 4)
+    V, (x, y) = fem.functionspace(cell.mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(cell.mesh)
+    u, rate = fem.Function(V), fem.Function(V)
+    given = {"times": [0, 1], "initial": x + 2 * y, "bcs": periodic(V, cell)}
+    model = invopt.Transient(rate * ufl.TestFunction(V) * cell.dx, u, rate, **given)
+    found = invopt.simulate(model, u, [(1, 1), (1, 0.25), (0.75, 1)]).values
+    assert found == pytest.approx([0, 0.5, 0.75])
+
+
+@pytest.mark.slow
+def test_a_shape_must_move_both_sides_alike():
+    strip = invopt.rectangle((1, 1), 3)
+    V, x = fem.functionspace(strip.mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(strip.mesh)[0]
+    u, c = fem.Function(V), invopt.Parameter("c", strip.mesh, [0.1, 0.0])
+    shape = invopt.Shape(strip, ufl.as_vector([0, c[0] + c[1] * x]), moving="top", fixed="bottom")
+    sides = invopt.Periodic(V, strip.boundary("left"), strip.boundary("right"))
+    model = invopt.Steady((u - 1) * ufl.TestFunction(V) * strip.dx, u, bcs=[sides], shape=shape)
+    area = invopt.Problem(model, u * strip.dx, [c])
+    assert area.value() == pytest.approx(1.1)
+    c.value = [0.1, 0.05]
+    with pytest.raises(invopt.InputError, match="no longer match"):
+        area.value()
+
+
+@pytest.mark.slow
+def test_multigrid_solves_an_elastic_cell(monkeypatch):
+    """Across layers, the modulus is the harmonic mean."""
+    monkeypatch.setitem(solver._MULTIGRID_ABOVE, 3, 0)
+    cell = invopt.box((1, 1, 1), 6, cell="hexahedron")
+    V = fem.functionspace(cell.mesh, ("Lagrange", 1, (3,)))
+    u, v, E = fem.Function(V), ufl.TestFunction(V), invopt.Parameter("E", cell.mesh, 9e9)
+    strain = ufl.sym(grad(u)) + ufl.as_matrix(np.diag([1.0, 0, 0]).tolist())
+    stress = ufl.conditional(ufl.SpatialCoordinate(cell.mesh)[0] < 0.5, E, 1e9) * strain
+    corner = mesh.locate_entities(cell.mesh, 0, lambda x: x.sum(axis=0) < 1e-9)
+    bcs = [*periodic(V, cell), invopt.Dirichlet(V, 0, corner, dim=0)]
+    model = invopt.Steady(inner(stress, grad(v)) * cell.dx(degree=2), u, bcs=bcs)
+    problem = invopt.Problem(model, stress[0, 0] * cell.dx(degree=1), [E])
+    assert problem.value() == pytest.approx(1.8e9, rel=1e-9)
+    assert problem.gradient()["E"] == pytest.approx(0.02, rel=1e-8)
+    assert problem.reduced.stepper.jacobians()[0].solver.ksp.getType() == "cg"
 
 
 def test_a_reaction_counts_the_partners_of_its_nodes():

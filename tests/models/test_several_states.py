@@ -38,6 +38,36 @@ def test_a_multiplier_fixes_the_mean(tangent):
     assert problem.hessian()[0, 0] == pytest.approx(1 / 32, rel=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("length", "stiffness", "size"),
+    [(1e-3, 400, 10), (1e-4, 7e10, 1e-7), (1, 2e11, 1e-4), (1e3, 1e-12, 1e5)],
+)
+def test_a_multiplier_of_zero_needs_no_units_of_about_one(length, stiffness, size):
+    """With w = u / size, w + w^3 / 3 falls by 1 from end to end."""
+    rod = invopt.interval(length, 40)
+    (u, c), (v, d) = trial_functions(fem.functionspace(rod.mesh, ("Lagrange", 1)), numbers(rod))
+    k, s, q = (fem.Constant(rod.mesh, float(x)) for x in (stiffness, size, size / length))
+    F = (k * (1 + (u / s) ** 2) * u.dx(0) * v.dx(0) + c * v + u * d) * rod.dx
+    F += k * q * v * rod.ds("right") - k * q * v * rod.ds("left")
+    end = invopt.Problem(invopt.Steady(F, [u, c]), u / s * rod.ds("left"), [])
+    assert end.value() + end.value() ** 3 / 3 == pytest.approx(0.5, rel=1e-10)
+    assert end.counts["factorisations"] < 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("length", "viscosity"), [(1e-6, 1e-3), (1e5, 1e21), (1e3, 1e-12)])
+def test_a_free_pressure_is_told_from_a_fixed_one_in_any_units(length, viscosity):
+    box = invopt.rectangle((length, length), 3)
+    V, Q = (fem.functionspace(box.mesh, e) for e in [("Lagrange", 2, (2,)), ("Lagrange", 1)])
+    (u, p, c), (v, q, d) = trial_functions(V, Q, numbers(box))
+    mu, walls = fem.Constant(box.mesh, viscosity), [invopt.Dirichlet(V, 0, box.boundary())]
+    F = (mu * inner(grad(u), grad(v)) - p * div(v) - q * div(u) + v[1]) * box.dx
+    model = invopt.Steady(F + (c * q + p * d) * box.dx, [u, p, c], bcs=walls)
+    assert invopt.simulate(model, p, [(0, 0)]).values[0] == pytest.approx(length / 2)
+    with pytest.raises(invopt.SolveError, match="singular"):
+        invopt.Steady(F, [u, p], bcs=walls).solve()
+
+
 def test_a_list_of_forms_is_the_same_model_and_a_result_holds_both_states(folder):
     _, u, c, k, F = neumann()
     u.name, c.name = "potential", "multiplier"
@@ -74,6 +104,36 @@ def test_a_field_on_a_part_of_the_mesh():
     assert problem.hessian()[0, 0] == pytest.approx(1 / 4 + 0.54 * 3**2)
     with pytest.raises(invopt.InputError, match="outside that submesh"):
         invopt.Problem(model, c * plate.dx, [q])
+
+
+@pytest.mark.slow
+def test_two_parts_touch_across_a_joint_and_get_a_report(folder):
+    """100 W/m^2 cross 0.1 m at 20 W/(m K), the joint, and 0.3 m at 50 W/(m K)."""
+    plate = invopt.rectangle((0.4, 0.1), (8, 2))
+    plate = plate.with_regions({"a": lambda x: x[0] < 0.1, "b": lambda x: x[0] > 0.1})
+    plate = plate.with_boundaries({"joint": lambda x: np.isclose(x[0], 0.1)}, interior=True)
+    parts, maps = zip(
+        *(mesh.create_submesh(plate.mesh, 2, plate.region(r))[:2] for r in "ab"), strict=True
+    )
+    spaces = [fem.functionspace(m, ("Lagrange", 1)) for m in (*parts, plate.mesh)]
+    (a, b, other, mean), (v, w, z, d) = trial_functions(*spaces, numbers(plate))
+    h, mean.name = invopt.Parameter("h", plate.mesh, 50.0, scale="log"), "mean"
+    F = 20 * inner(grad(a), grad(v)) * plate.dx("a") + 50 * inner(grad(b), grad(w)) * plate.dx("b")
+    F += h * (a("+") - b("-")) * (v("+") - w("-")) * plate.dS("joint") - 100 * v * plate.ds("left")
+    F += ((other - 7.5) * z + (mean - other) * d) * plate.dx
+    end = invopt.Domain(parts[1]).with_boundaries({"end": lambda x: x[0] > 0.399}).boundary("end")
+    cold = invopt.Dirichlet(spaces[1], 0, end)
+    model = invopt.Steady(F, [a, b, other, mean], bcs=[cold], entity_maps=maps)
+    assert invopt.Problem(model, model.reaction(cold), []).value() == pytest.approx(-10)
+    sensor = invopt.PointMisfit(a, invopt.Measurements([(0, 0.05)], [0.5 + 0.6 + 4]))
+    problem = invopt.Problem(model, sensor, [h])
+    result = problem.solve()
+    assert result.parameters["h"] == pytest.approx(25)
+    invopt.save_result(folder, problem, result)
+    plate.mesh.comm.barrier()
+    page = (folder / "report.html").read_text()
+    assert "mean: 7.5" in page
+    assert "cannot be drawn" not in page
 
 
 def test_a_multiplier_on_a_side_holds_the_field_there():
@@ -160,6 +220,18 @@ def test_fields_of_three_orders_in_time_converge_at_second_order(scheme):
     assert orders(error) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.parametrize("beta", [0, 1 / 6])
+def test_a_small_beta_leaves_a_field_without_inertia_stable(beta):
+    rod = invopt.interval(1.0, 2)
+    V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+    (u, p), (z, q) = trial_functions(V, V.clone())
+    a, rate = (fem.Function(f.function_space) for f in (u, p))
+    F = ((a + u) * z + (rate + 20 * (p - u)) * q) * rod.dx
+    given = {"times": np.linspace(0, 4, 201), "initial": [1, 0], "beta": beta}
+    invopt.Dynamic(F, [u, p], [None, rate], [a, None], **given).solve()
+    assert p.x.array == pytest.approx((400 * np.cos(4) + 20 * np.sin(4)) / 401, abs=1e-3)
+
+
 def test_a_constraint_in_a_dynamic_model():
     """With its mean held at zero, u'' + u = 1 + x gives u = (x - 1/2) (1 - cos t)."""
     rod = invopt.interval(1.0, 2)
@@ -176,6 +248,9 @@ def test_a_constraint_in_a_dynamic_model():
 
     assert orders(error) == pytest.approx(2, abs=0.15)
     assert c.x.array[0] == pytest.approx(1.5)
+    v = fem.Function(V)  # which is given at the start, so reading it there takes no solve
+    model = invopt.Dynamic(F, [u, c], [v, None], [a, None], times=[0, 1], initial_velocity=[x, 0])
+    assert invopt.simulate(model, v, [1.0], times=[0]).values[0] == pytest.approx(1)
 
 
 @pytest.mark.slow

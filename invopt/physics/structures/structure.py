@@ -243,7 +243,7 @@ def holds(
     integrands = [integral.integrand() for form in forms for integral in form.integrals()]
     expressions = [*integrands, *(part for part in parts if isinstance(part, Expr))]
     held = {terminal for part in expressions for terminal in traverse_unique_terminals(part)}
-    is_tabulated = any(isinstance(f, MappedField) and f.rate() is not None for f in held)
+    is_tabulated = any(isinstance(f, MappedField) and f.rate({}) is not None for f in held)
     return not held.isdisjoint(symbols) or (tables and is_tabulated)
 
 
