@@ -248,3 +248,24 @@ def test_other_mistakes_are_refused(comm):
     if comm.size > 1:
         with pytest.raises(invopt.InputError, match="Pass the communicator on"):
             invopt.Experiments([lambda _: first, lambda _: second], groups=2)
+
+
+@pytest.mark.ranks(2)
+def test_only_equal_matrices_share_a_factorisation(comm):
+    """Of five rods, two differ from the first in their loads alone."""
+    rod = invopt.interval(1.0, 4, comm=comm)
+    V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+    u, v, k = fem.Function(V), ufl.TestFunction(V), invopt.Parameter("k", rod.mesh, 2.0)
+
+    def experiment(load, area=1.0, held="left"):
+        A, q = fem.Constant(rod.mesh, area), fem.Constant(rod.mesh, load)
+        F = (k * A * u.dx(0) * v.dx(0) - q * v) * rod.dx
+        model = invopt.Steady(F, u, bcs=[invopt.Dirichlet(V, 0, rod.boundary(held))])
+        return invopt.Problem(model, u * rod.ds, [k])  # which is load / (2 k area)
+
+    loads = [experiment(load) for load in (1.0, 2.0, 3.0)]
+    joint = invopt.Experiments([*loads, experiment(8.0, area=2.0), experiment(6.0, held="right")])
+    for points, value in enumerate([2.0, 4.0], start=1):
+        joint.parameters[0].value = value
+        assert joint.gradient()["k"] == pytest.approx(-8 / value**2)
+        assert joint.counts["factorisations"] == 3 * points
