@@ -147,8 +147,8 @@ class Eigenproblem:
             matrix.setBlockSize(layout.block)
         self._vectors = self._mass.createVecs()
         owned_by(self, self._comm).extend([self._mass, self._shifted, *self._vectors])
-        self._solver = LinearSolver(self._shifted, layout, self._linear)
-        self._solver._is_large = False  # the factors serve so many solves that multigrid loses
+        # The factors serve so many solves that multigrid loses.
+        self._solver = LinearSolver(self._shifted, layout, self._linear, is_direct=True)
 
     def _check(self) -> None:
         k, m = self._diagonals

@@ -66,6 +66,11 @@ class _FormDerivatives(Operator):
             return ufl.Form([])
         return self._filled((None if self.form.arguments() else variable, variable), ())
 
+    def read_by_jacobian(self, variables: Sequence[Variable]) -> list[Variable]:
+        """The inputs on which the derivatives in some variables depend."""
+        read = {symbol for v in variables for symbol in symbolic.inputs(self.bilinear(v))}
+        return [variable for variable in self.inputs if variable.symbol in read]
+
     def _hold(self, slot: _Slot, role: str, array: np.ndarray, fast: bool) -> Variable:
         holder = self._holders.get((slot, role, fast))
         if holder is None:

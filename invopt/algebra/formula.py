@@ -63,6 +63,7 @@ _FUNCTIONS: dict[type, Callable] = {
     classes.BesselY: _special("yv"),
 }
 
+_AT_POINTS = (classes.Coefficient, classes.Constant, classes.SpatialCoordinate)
 _SYMBOL_SPACE = ufl.FunctionSpace(
     ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,))),
     basix.ufl.element("DG", "interval", 0),
@@ -115,11 +116,18 @@ class Formula:
         return self._partials[symbol]
 
 
-def formulas(expression: Expr) -> tuple[list[Formula], Mapping[Expr, Atom]]:
-    """One formula for each component of a lowered expression, and what their symbols stand for."""
+def formulas(
+    expression: Expr, terminals: tuple[type, ...] = _AT_POINTS, *, ignores_sides: bool = False
+) -> tuple[list[Formula], Mapping[Expr, Atom]]:
+    """One formula for each component of a lowered expression, and what their symbols stand for.
+
+    Args:
+        terminals: The kinds of node that may be atoms.
+        ignores_sides: Take u('+') for u, which serves only to tell what an expression reads.
+    """
     if expression.ufl_free_indices:
         raise InputError(f"The expression {expression} has a free index.")
-    scalars = _Scalars()
+    scalars = _Scalars(terminals, ignores_sides)
     components = [scalars(expression, index, {}) for index in np.ndindex(*expression.ufl_shape)]
     return [Formula(c) for c in components], {s: atom for atom, s in scalars.symbols.items()}
 
@@ -127,7 +135,8 @@ def formulas(expression: Expr) -> tuple[list[Formula], Mapping[Expr, Atom]]:
 class _Scalars:
     """Writes out tensor notation, with each shared part done once."""
 
-    def __init__(self) -> None:
+    def __init__(self, terminals: tuple[type, ...], ignores_sides: bool) -> None:
+        self._terminals, self._ignores_sides = terminals, ignores_sides
         self.symbols: dict[Atom, Expr] = {}
         self._done: dict[tuple, Expr] = {}
 
@@ -147,7 +156,7 @@ class _Scalars:
                 return float(node)
             case classes.Identity() | classes.PermutationSymbol():
                 return node[component]
-            case classes.Coefficient() | classes.Constant() | classes.SpatialCoordinate():
+            case _ if isinstance(node, self._terminals):
                 return self._symbol(Atom(node, component, ()))
             case classes.Grad():
                 while isinstance(node, classes.Grad):
@@ -168,6 +177,8 @@ class _Scalars:
                 return sum(self(operands[0], component, indices | {index: i}) for i in range(size))
             case classes.ListTensor():
                 return self(operands[component[0]], component[1:], indices)
+            case classes.Restricted() if self._ignores_sides:
+                return self(operands[0], component, indices)
             case classes.Variable():
                 return self(operands[0], component, indices)
         if type(node) not in _FUNCTIONS:

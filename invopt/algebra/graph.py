@@ -116,6 +116,12 @@ class Graph:
         self.used.add(self._variables[symbol])
         return self._variables[symbol]
 
+    def inner(self, function: fem.Function) -> Variable:
+        """A variable that an operator solves for by itself, such as a mode shape."""
+        variable = self.variable(function)
+        variable.active, self._last_states[variable] = True, -1  # like a state, but follows none
+        return variable
+
     def form(self, form: ufl.Form) -> LinearForm | ScalarForm:
         for integral in form.integrals():
             check_markers(integral)

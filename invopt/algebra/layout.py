@@ -16,6 +16,7 @@ from invopt.ranks import anywhere, total
 
 import numpy as np
 from dolfinx import common, fem, la
+from scipy import sparse
 
 _GHOST_EXCHANGE_TAG = 1701  # any MPI tag that DOLFINx does not use itself
 
@@ -104,13 +105,13 @@ class Layout:
             return self._ghosts.spread(owned)
         self._vector.array[: self.owned] = owned
         self._vector.scatter_forward()
-        return np.append(self._vector.array, 0.0)[self._places]
+        return self._spreading @ self._vector.array
 
     def collect(self, dual: np.ndarray) -> np.ndarray:
         """The transpose of `spread`: each unknown's sum over its entries on all ranks."""
         if self.is_plain:
             return self._ghosts.collect(dual)
-        self._vector.array[:] = np.bincount(self._places, dual, self._vector.array.size + 1)[:-1]
+        self._vector.array[:] = self._collecting @ dual
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[: self.owned].copy()
 
@@ -147,8 +148,11 @@ class Layout:
         index_map = common.IndexMap(comm, self.owned, ghosts, owners, _GHOST_EXCHANGE_TAG)
         self._vector = la.vector(index_map, 1)
         among_ghosts = self.owned + np.searchsorted(ghosts, self.numbers)
-        self._places = np.where(is_own, self.numbers - first, among_ghosts)
-        self._places[self.numbers < 0] = self.owned + len(ghosts)
+        entries = np.flatnonzero(self.numbers >= 0)
+        places = np.where(is_own, self.numbers - first, among_ghosts)[entries]
+        shape = self._vector.array.size, self.size
+        self._collecting = sparse.csr_array((np.ones(len(entries)), (places, entries)), shape)
+        self._spreading = self._collecting.T
 
 
 class Tying(LinearMap):

@@ -5,7 +5,7 @@ from typing import Any
 
 from invopt.algebra import symbolic
 from invopt.algebra.formula import Atom, Formula, formulas
-from invopt.algebra.linear_map import MatrixMap
+from invopt.algebra.linear_map import MatrixMap, placement
 from invopt.algebra.operators import Direction, Duals, Operator, Variable, plus
 from invopt.algebra.spaces import holds_numbers
 from invopt.domain.tabulation import Sites
@@ -15,6 +15,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 from ufl import classes
 from ufl.core.expr import Expr
 
@@ -65,6 +66,15 @@ class PointOperator(Operator):
 
     def value(self) -> np.ndarray:
         return self._stacked([formula(self._atom) for formula in self.formulas])
+
+    def source_of(self, symbol: Expr) -> tuple[Variable | None, sparse.csr_array]:
+        """The variable that gives a symbol, or None for the number one, and the matrix from it."""
+        if symbol in self._given:
+            return None, sparse.csr_array(self._given[symbol][:, None])
+        variable, read = self._reads[symbol]
+        if not isinstance(read, int):
+            return variable, read.matrix
+        return variable, placement(np.full(self.count, read), variable.array.size).matrix.T
 
     def value_at(self, array_of: Callable[[Variable], np.ndarray]) -> np.ndarray:
         """The value for other arrays than the variables' own. They may be complex."""

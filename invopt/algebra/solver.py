@@ -18,6 +18,9 @@ _MULTIGRID_ABOVE = {1: np.inf, 2: 2_000_000, 3: 100_000}
 # PETSc's own Cholesky factorises more slowly than MUMPS, but solves four times as fast. So it
 # serves up to a larger size if the factors are reused.
 _OWN_CHOLESKY_BELOW = {True: {2: 300_000, 3: 3_000}, False: {2: 20_000, 3: 1_000}}
+# Those sizes are for linear scalar elements, which have so many entries in a row. MUMPS gains from
+# fuller rows, by about the square, since it works on dense blocks.
+_LINEAR_ROW = {2: 7, 3: 15}
 _METIS_ABOVE = 50_000  # below this its ordering takes longer than it saves
 _KRYLOV_TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-7
 # Round-off makes a zero pivot about 1e-16 of the trace. This leaves room for a rotation's lever.
@@ -47,6 +50,7 @@ class LinearSolver:
         matrix: Its rows are the unknowns of `space`: a layout, or the owned entries of one space.
         options: PETSc options, which override the choices made here.
         is_reused: False if each factorisation will serve only a solve or two.
+        is_direct: Factorise however large the matrix is.
 
     Attributes:
         multiplier_weights: Those of `Probe`, or None if the matrix has a positive diagonal.
@@ -59,6 +63,7 @@ class LinearSolver:
         options: Mapping[str, Any] | None = None,
         *,
         is_reused: bool = True,
+        is_direct: bool = False,
     ) -> None:
         self._layout = layout = space if isinstance(space, Layout) else Layout([space])
         self.matrix, self._comm = matrix, layout.comm
@@ -70,8 +75,8 @@ class LinearSolver:
         self._owned.extend([self.options, self._solution, self._rhs, self.ksp])
         self._probe = Probe(matrix, self._comm)
         size, dimension = layout.total, max(s.mesh.topology.dim for s in layout.spaces)
-        self._is_large = size > _MULTIGRID_ABOVE[dimension]
-        self._suits_own_cholesky = size < _OWN_CHOLESKY_BELOW[is_reused].get(dimension, np.inf)
+        self._is_large = not is_direct and size > _MULTIGRID_ABOVE[dimension]
+        self._is_reused, self._dimension = is_reused, dimension
         self._suits_metis = size > _METIS_ABOVE and dimension > 1
         self.is_rough = self._can_transpose = False
         self.multiplier_weights: np.ndarray | None = None
@@ -220,7 +225,7 @@ class LinearSolver:
             pc.setType("none")
             pc.setType(kind)
             if kind in ("lu", "cholesky"):
-                self._configure_direct(pc, definite and self._suits_own_cholesky)
+                self._configure_direct(pc, definite and self._suits_own_cholesky())
             else:
                 self._configure_iterative(definite)
             self.ksp.setFromOptions()
@@ -232,6 +237,15 @@ class LinearSolver:
                 "Add an iterative 'ksp_type', or leave the option out."
             )
         self._method = method
+
+    def _suits_own_cholesky(self) -> bool:
+        if self._dimension == 1 or self._comm.size > 1:
+            return True
+        size = self._layout.total
+        if not self._is_reused:
+            per_row = self.matrix.getInfo()["nz_used"] / size
+            size *= max(per_row / _LINEAR_ROW[self._dimension], 1) ** 2
+        return size < _OWN_CHOLESKY_BELOW[self._is_reused][self._dimension]
 
     def _configure_direct(self, pc: PETSc.PC, prefer_own: bool) -> None:
         self.ksp.setType("preonly")

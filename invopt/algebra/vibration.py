@@ -56,10 +56,7 @@ class Vibration:
     ) -> None:
         self.comm, self.layout, self.size, self.counts = graph.comm, layout, layout.size, Counts()
         self._copies = {state: fem.Function(state.function_space) for state in states}
-        self.inner = [graph.variable(copy) for copy in self._copies.values()]
-        for variable in self.inner:
-            variable.active = True
-            graph._last_states[variable] = -1  # is solved for like a state, but follows none
+        self.inner = list(map(graph.inner, self._copies.values()))
         self._forms = self.forms(graph, map(self.linear_part, equations))
         self.linear = self.joined(self._forms)
         self.inputs = [variable for variable in self.linear.inputs if variable not in self.inner]

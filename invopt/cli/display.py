@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from invopt.cli.console import is_speaker, printable, say, write
-from invopt.derivatives.progress import logger
+from invopt.models.progress import logger
 from invopt.optimize.result import Iteration
 
 import numpy as np

@@ -11,12 +11,12 @@ from invopt.algebra.counts import Counts
 from invopt.algebra.implicit import Implicit
 from invopt.algebra.operators import Direction, Duals
 from invopt.algebra.spaces import holds_numbers
+from invopt.derivatives.compiled_sweeps import CompiledSweeps
 from invopt.derivatives.regularisers import FieldRegularisers, matrix_of_numbers
 from invopt.derivatives.steps import Pullback
 from invopt.derivatives.sweeps import Adjoint, Source, Sweeps, Tangent, Trajectory
-from invopt.derivatives.tiny.program import UnsuitableError
-from invopt.derivatives.tiny.sweeps import TinySweeps
 from invopt.errors import InputError, SolveError
+from invopt.models.compiled.translation import UnsuitableError
 from invopt.models.model import Model
 from invopt.models.stepper import Stepper
 from invopt.objectives.observer import Comparison
@@ -81,9 +81,9 @@ class ReducedModel:
         )
         at_start = [o.operator for o in self.observers if o.sampling.seen[0]]
         stepper.prepare_readings(operators, at_start)
-        self.sweeps: Sweeps | TinySweeps
+        self.sweeps: Sweeps | CompiledSweeps
         try:
-            self.sweeps = TinySweeps(stepper, self.observers, self._memory)
+            self.sweeps = CompiledSweeps(stepper, self.observers, self._memory)
         except UnsuitableError:
             self.sweeps = Sweeps(stepper, self.observers, self._memory)
         self._point: _Point | None = None

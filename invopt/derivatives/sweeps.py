@@ -9,9 +9,9 @@ from invopt.algebra.counts import Counts
 from invopt.algebra.operators import Direction, Duals, Operator, Variable
 from invopt.algebra.step_sums import StepSums
 from invopt.derivatives.checkpoints import backwards
-from invopt.derivatives.progress import reported
 from invopt.derivatives.steps import Pullback, Weights, adjoint_step, put_state, tangent_step
 from invopt.errors import InputError
+from invopt.models.progress import reported
 from invopt.models.rule import State
 from invopt.models.stepper import Stepper
 from invopt.objectives.observer import BlockWeights, Observer, Samples
@@ -20,7 +20,7 @@ import numpy as np
 from mpi4py import MPI
 
 _PYTHON_BYTES_PER_ARRAY = 250
-_MOST_IN_A_BLOCK = 32  # of right-hand sides; more would take memory and gain no speed
+MOST_IN_A_BLOCK = 32  # of right-hand sides; more would take memory and gain no speed
 
 
 @dataclass
@@ -237,7 +237,7 @@ class Sweeps:
                 blocks[tangent.direction.pair is not None].append(index)
             else:
                 self._put(tangent.direction, step, previous[index], changes[index])
-        for block in (b for own in blocks.values() for b in batched(own, _MOST_IN_A_BLOCK)):
+        for block in (b for own in blocks.values() for b in batched(own, MOST_IN_A_BLOCK)):
             before, directions = (
                 [previous[i] for i in block],
                 [tangents[i].direction for i in block],

@@ -168,6 +168,28 @@ class Sites:
         return [entry[..., 0] for entry in _tabulate(element, order, self.reference)]
 
 
+def quadrature_sites(
+    mesh: Mesh,
+    cells: np.ndarray,
+    facets: np.ndarray | None,
+    points: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[Sites, np.ndarray]:
+    """A rule's points in some cells, or on one facet of each, with their shares of the measure."""
+    repeated, weights = np.repeat(cells, len(points)), np.tile(weights, len(cells))
+    if facets is None:
+        sites = Sites(mesh, repeated, np.tile(points, (len(cells), 1)))
+        return sites, abs(sites.determinant) * weights
+    cell, dimension = mesh.basix_cell(), mesh.topology.dim - 1
+    corners = basix.geometry(cell)[np.array(basix.topology(cell)[dimension])]
+    edges = corners[:, 1 : dimension + 1] - corners[:, :1]
+    sites = Sites(
+        mesh, repeated, (corners[:, :1] + points @ edges)[facets].reshape(-1, dimension + 1)
+    )
+    edges = np.einsum("pir,per->pei", sites.jacobian, np.repeat(edges[facets], len(points), axis=0))
+    return sites, np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) * weights
+
+
 def unmixed(
     space: fem.FunctionSpace, component: tuple[int, ...]
 ) -> tuple[fem.FunctionSpace, tuple[int, ...]]:

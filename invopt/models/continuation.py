@@ -22,21 +22,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from invopt.errors import SolveError
+from invopt.models import tolerances
 from invopt.models.jacobian import Damping
 from invopt.models.newton import DivergedError, Effort, Equations, Newton
 from invopt.ranks import anywhere
 
 import numpy as np
-
-# The test for a leap. derivatives/tiny/kernels.c follows the same rules.
-_SHORT_MOVE = 0.02  # as a share of a component's size; too short to reach another branch
-_ROUND_OFF = 1e-7  # a component that moves by less of the largest one holds only its round-off
-_NEARLY_LINEAR = 0.75  # if the root's matrix foretells this much of the move, nothing lies between
-_SAMPLES = 8  # along the path; a narrower reversal belongs to two roots that are about to merge
-_BARRIER = 2.0  # how far the residual may rise on the way
-_SAME_ROOT = 1e-4  # as a share of a component's size; far above the error of a solve
-_BISECTIONS = 5  # brings a start close enough to the root between for Newton to find that one
-_REVERSED = -1e-3  # a component that the residual hardly acts on must not count by its sign
 
 _FIRST_DAMPING = 4.0  # a fifth of the way, for a linear problem
 _STIFFENING = 3.0  # of the damping after a failure
@@ -94,9 +85,9 @@ def _prediction(newton: Newton, equations: Equations, origin: np.ndarray) -> np.
     target = equations.with_boundary(origin)
     if not anywhere(newton.comm, np.any(target != origin)):
         return origin
-    source = equations.at(origin) + equations.slope(target - origin)
+    residual = equations.at(origin)
     equations.factorise()
-    return target - newton.jacobian.solve_owned(source)
+    return target - newton.jacobian.solve_owned(residual + equations.slope(target - origin))
 
 
 def _is_leap(
@@ -119,7 +110,7 @@ def _is_leap(
         other = newton.solve(equations, start, effort)
     except SolveError:
         return True
-    return bool(_move_weights(newton, equations, other, root, _SAME_ROOT).any())
+    return bool(_move_weights(newton, equations, other, root, tolerances.SAME_ROOT).any())
 
 
 def _doubtful_share(
@@ -127,7 +118,7 @@ def _doubtful_share(
 ) -> float | None:
     """A place on the straight path to a root from which Newton's method would find any other."""
     jacobian, components, move = newton.jacobian, newton.components, root - origin
-    if not (weights := _move_weights(newton, equations, origin, root, _SHORT_MOVE)).any():
+    if not (weights := _move_weights(newton, equations, origin, root, tolerances.SHORT_MOVE)).any():
         return None
     equations.load(root)
     if not jacobian.is_factorised:
@@ -145,17 +136,17 @@ def _doubtful_share(
             return np.nan
         return -weights @ components.sums(jacobian.solve_owned(residual) * free)
 
-    if not (first := ahead(0.0)) < _NEARLY_LINEAR:
+    if not (first := ahead(0.0)) < tolerances.NEARLY_LINEAR:
         return None
-    shares = np.arange(1, _SAMPLES) / _SAMPLES
+    shares = np.arange(1, tolerances.SAMPLES) / tolerances.SAMPLES
     later = np.array([ahead(share) for share in shares])
-    if (later >= _REVERSED).all():
+    if (later >= tolerances.REVERSED).all():
         # Another root may still lie close to the last state, on this side of a barrier.
-        return shares[0] if later.max() > _BARRIER * first else None
-    before = shares[~(later >= _REVERSED)][-1]
-    for halvings in range(1, _BISECTIONS + 1):
-        middle = before + 0.5**halvings / _SAMPLES
-        before = before if ahead(middle) >= _REVERSED else middle
+        return shares[0] if later.max() > tolerances.BARRIER * first else None
+    before = shares[~(later >= tolerances.REVERSED)][-1]
+    for halvings in range(1, tolerances.BISECTIONS + 1):
+        middle = before + 0.5**halvings / tolerances.SAMPLES
+        before = before if ahead(middle) >= tolerances.REVERSED else middle
     return before
 
 
@@ -166,7 +157,7 @@ def _move_weights(
     move = end - start
     move[newton.jacobian.held] = 0.0
     size, scale = newton.components.largest(move, _scale(equations, start, end))
-    is_long = size > np.maximum(short * scale, _ROUND_OFF * newton.beside(scale))
+    is_long = size > np.maximum(short * scale, tolerances.ROUND_OFF * newton.beside(scale))
     return np.divide(size, scale, out=np.zeros_like(size), where=is_long) ** 2
 
 
@@ -211,7 +202,7 @@ def _onwards(
         raise DivergedError(_LEAP)
     components, move = newton.components, reached - point
     size, scale = components.largest(move, _scale(equations, point, reached))
-    counts = size > _ROUND_OFF * newton.beside(scale)
+    counts = size > tolerances.ROUND_OFF * newton.beside(scale)
     if np.sum(components.sums(move * heading)[counts] / scale[counts] ** 2) < 0:
         raise DivergedError("The path has turned back.")
     return reached

@@ -50,6 +50,7 @@ class Matrices:
         blocks: The forms of the residual, each with the field that tests it.
         states: The y_i, with None for those whose gain is always zero.
         held: The local entries that Dirichlet conditions hold.
+        is_partial: The blocks are only those that condensation has left.
     """
 
     graph: Graph
@@ -58,6 +59,7 @@ class Matrices:
     layout: Layout
     held: np.ndarray
     counts: Counts
+    is_partial: bool = False
 
 
 class Jacobian:
@@ -73,7 +75,10 @@ class Jacobian:
         "Take a shorter time step or load step, start from a better state, or bound the parameters."
     )
 
-    def __init__(self, given: Matrices, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, given: Matrices, options: Mapping[str, Any], others: Sequence[Variable] = ()
+    ) -> None:
+        """`others` are what the matrix depends on besides the blocks' inputs."""
         self.given, self.layout, self._options = given, given.layout, options
         self.held = self.layout.positions(given.held)
         self._gain = np.ones(len(given.states))
@@ -82,6 +87,8 @@ class Jacobian:
         read = dict.fromkeys(s for block in self._blocks for s in symbolic.inputs(block.form))
         by_symbol = {v.symbol: v for _, form in given.blocks for v in form.inputs}
         self._variables = [by_symbol[symbol] for symbol in read if symbol in by_symbol]
+        self._variables += others
+        self._is_plain = self.is_exact and not given.is_partial
         self._system = self._system_matrix()
         self.matrix = self._system.petsc
         self._inputs = [v for v in self._variables if not v.fast and v not in given.states]
@@ -167,12 +174,22 @@ class Jacobian:
         self, duals: Sequence[np.ndarray], *, transposed: bool = False
     ) -> list[np.ndarray]:
         """`cancel` for several at once, as one block of right-hand sides."""
+        sources = [self.reduced(dual, transposed=transposed) for dual in duals]
         if len(duals) == 1:
-            solutions: Any = [self.solve_owned(self.free_part(duals[0]), transposed=transposed)]
+            solutions: Any = [self.solve_owned(sources[0], transposed=transposed)]
         else:
-            block = np.array([self.free_part(dual) for dual in duals])
-            solutions = self.solve_owned(block, transposed=transposed)
-        return [self.layout.spread(-solution) for solution in solutions]
+            solutions = self.solve_owned(np.array(sources), transposed=transposed)
+        return [self._completed(-x, d, transposed) for x, d in zip(solutions, duals, strict=True)]
+
+    def reduced(self, dual: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """The right-hand side of `solve_owned` for a dual array."""
+        return self.free_part(dual)
+
+    def _completed(self, solution: np.ndarray, dual: np.ndarray, transposed: bool) -> np.ndarray:
+        return self.layout.spread(solution)
+
+    def _local_factors(self) -> list[np.ndarray]:
+        return []
 
     def _system_matrix(self) -> SystemMatrix:
         return SystemMatrix(self.layout, self._blocks)
@@ -192,7 +209,7 @@ class Jacobian:
         inputs = stamps(self._inputs)
         values = None if damping else [self._gain.copy(), *(v.array for v in self._variables)]
         factors.factorise(values, check=inputs != self._checked)
-        self._checked = inputs
+        self._checked, factors.local = inputs, self._local_factors()
         return factors
 
     def _borrowed(self, gain: tuple[float, ...]) -> Factors | None:
@@ -209,7 +226,7 @@ class Jacobian:
     @cached_property
     def _identity(self) -> tuple[tuple, bytes] | None:
         """What must agree besides the inputs' values. The first part is alike on all ranks."""
-        if not self.is_exact or any(y in self._variables for y in self.given.states):
+        if not self._is_plain or any(y in self._variables for y in self.given.states):
             return None
         forms = tuple((b.row, b.column, b.form.signature()) for b in self._blocks)
         signature = forms, repr(sorted(self._options.items())), self.layout.comm.size
@@ -227,7 +244,8 @@ class Jacobian:
                     for integral in form.bilinear(state).integrals()
                 ]
                 blocks += [Block(row, column, ufl.Form(integrals))] if integrals else []
-        self._check_all_solved({block.column for block in blocks})
+        if not self.given.is_partial:
+            self._check_all_solved({block.column for block in blocks})
         return blocks
 
     def _weighted(self, integral: ufl.Integral, index: int) -> ufl.Integral:

@@ -6,6 +6,7 @@ any other.
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from invopt.algebra import symbolic
@@ -18,6 +19,8 @@ from invopt.algebra.nodal import Assignment, nodal_operator
 from invopt.algebra.operators import Combination, Identity, Operator, Variable
 from invopt.algebra.tables import RangeCheck
 from invopt.errors import InputError, SingularError, SolveError
+from invopt.models.compiled.translation import UnsuitableError
+from invopt.models.condensation import Condensation, CondensedSolver
 from invopt.models.jacobian import Jacobian, Matrices
 from invopt.models.rule import Rule, State
 from invopt.models.step_solver import StepSolver
@@ -43,6 +46,7 @@ class Link:
         span: Where its states lie among those of the graph.
         held: The entries that Dirichlet conditions hold.
         blocks: The forms of the residual, each with the field that tests it.
+        plain_residual: The residual by FFCx alone, even where condensation has restated it.
         kept: The states that a history must hold; and those too that Newton's guess is made from.
         moves: False for a steady model that keeps its solution from step to step.
     """
@@ -95,6 +99,12 @@ class Link:
         self._solvers: dict[tuple[bool, ...], StepSolver] = {}
         self.use_rules(start_rate=False)
         self._check_order()
+        self.plain_residual, self._condensation = self.residual, None
+        if model.condenses and model.tangent == "symbolic":
+            with suppress(UnsuitableError):
+                usual = next(rule for rule in reversed(self.rules) if rule.gain)
+                self._condensation = Condensation(self, self._matrices(usual))
+                self.residual = self._condensation.residual
 
     def use_rules(self, *, start_rate: bool) -> None:
         model, width = self.model, self.model.width
@@ -185,9 +195,11 @@ class Link:
         """That of a kind of step."""
         pattern = tuple(c != 0 for c in rule.gain or ())
         if pattern not in self._solvers:
-            moving = [y if moves else None for y, moves in zip(self.states, pattern, strict=True)]
-            given = Matrices(self.graph, self.blocks, moving, self.layout, self.held, self.counts)
-            self._solvers[pattern] = StepSolver(self, given)
+            given, condensation = self._matrices(rule), self._condensation
+            if condensation and condensation.given.states == given.states:
+                self._solvers[pattern] = CondensedSolver(self, condensation)
+            else:
+                self._solvers[pattern] = StepSolver(self, given)
         return self._solvers[pattern]
 
     def jacobian(self, step: int, *, keep: bool = False) -> Jacobian:
@@ -200,7 +212,7 @@ class Link:
         return self.solver(rule).factorised(rule, step if keep else None)
 
     def jacobians(self) -> list[Jacobian]:
-        return [solver.jacobian for solver in self._solvers.values()]
+        return [jacobian for solver in self._solvers.values() for jacobian in solver.jacobians()]
 
     def held_gain(self, rule: Rule) -> np.ndarray | float:
         """For each held entry, how far the prescribed state moves with z."""
@@ -221,6 +233,10 @@ class Link:
         if not self.boundary:
             return elsewhere
         return self.prescribed(rule, base, self.boundary[rule.prescribed].value(), elsewhere)
+
+    def _matrices(self, rule: Rule) -> Matrices:
+        moving = [y if c else None for y, c in zip(self.states, rule.gain or (), strict=True)]
+        return Matrices(self.graph, self.blocks, moving, self.layout, self.held, self.counts)
 
     def _held_entries(self) -> np.ndarray:
         is_held = np.zeros(self.layout.size)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,7 +13,10 @@ from invopt.algebra.graph import Motion, time_derivative
 from invopt.algebra.layout import Ties, Tying
 from invopt.algebra.nodal import Assignment
 from invopt.algebra.submeshes import note_entity_maps
+from invopt.domain.tabulation import scalar_part
 from invopt.errors import InputError
+from invopt.models.compiled.run import CompiledRun
+from invopt.models.compiled.translation import UnsuitableError
 from invopt.models.conditions import Dirichlet
 from invopt.models.dependence import note_sources
 from invopt.models.loads import PointLoads
@@ -28,6 +32,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
+
+_NOT_TRIED = object()
+_COMPILED_MEMORY = 500e6  # bytes for the steps of a plain solve, which the compiled route keeps
 
 
 @dataclass(eq=False)
@@ -59,11 +66,13 @@ class Model:
 
     order = 0  # that of the highest time derivative
     roles: ClassVar[tuple[str, ...]] = ("state",)  # what results call each field's first states
+    condenses = True  # whether to look for unknowns that are local to a cell
     is_start = False  # whether it only gives another model its initial values
     fixes_step = False  # whether the residual may hold the length of a step as a number
 
     def __post_init__(self) -> None:
         self._stepper: Stepper | None = None
+        self._compiled: Any = _NOT_TRIED
         leave_to_collector(self.mesh)
         _check_shape(self.shape, self.mesh)
         check_tangent(self.tangent, self.tangent_step)
@@ -175,18 +184,26 @@ class Model:
 
     def solve(self) -> None:
         """Solve at the parameters' present values, and leave the last state in the functions."""
-        for _ in self.steps():
-            pass
+        stepper = self._bound()
+        if self._compiled is _NOT_TRIED:
+            self._compiled = None
+            with suppress(UnsuitableError):
+                self._compiled = CompiledRun(stepper, _COMPILED_MEMORY)
+        if self._compiled is None:
+            for _ in self.steps():
+                pass
+            return
+        stepper.graph.refresh()
+        last = self._compiled.forward().rows[-1]
+        stepper.graph.set_time(stepper.times[-1])
+        stepper.load(self._compiled.rows.state(last))
 
     def steps(self) -> Iterator[float]:
         """Solve step by step. Yields each time while the functions hold the state at it."""
-        if self._stepper is None or self._stepper.mesh_has_moved():
-            self._stepper = None
-            self._stepper = Stepper(copy.copy(self), (), Counts())  # a copy makes no cycle
-        state = None
-        for step in range(self._stepper.count):
-            self._stepper.graph.refresh()  # the caller may change a load between two steps
-            state = self._stepper.advance(step, state)
+        stepper, state = self._bound(), None
+        for step in range(stepper.count):
+            stepper.graph.refresh()  # the caller may change a load between two steps
+            state = stepper.advance(step, state)
             yield 0.0 if self.times is None else float(self.times[step])
 
     def reaction(self, condition: Dirichlet) -> ufl.Form:
@@ -208,7 +225,8 @@ class Model:
         if ties := self.ties(field):
             indicator.x.array[:] = Tying(indicator.function_space, ties).apply(indicator.x.array)
         residual = symbolic.with_fixed_quadrature(self.equations()[field])
-        reaction = symbolic.substituted(residual, {residual.arguments()[0]: indicator})
+        test = _without_zeros(indicator)
+        reaction = symbolic.lowered(symbolic.substituted(residual, {residual.arguments()[0]: test}))
         direct = sum(load.work_on(indicator) for load in self.loads if self.field_of(load) == field)
         if not isinstance(direct, Expr):
             return reaction
@@ -218,6 +236,12 @@ class Model:
         dx = ufl.dx(domain=self.mesh, degree=0)
         volume = total(self.mesh.comm, LocalVector(symbolic.lowered(1 * dx), [])()).item()
         return reaction - direct / volume * dx
+
+    def _bound(self) -> Stepper:
+        if self._stepper is None or self._stepper.mesh_has_moved():
+            self._stepper, self._compiled = None, _NOT_TRIED
+            self._stepper = Stepper(copy.copy(self), (), Counts())  # a copy makes no cycle
+        return self._stepper
 
     def _on_fields(self, items: Any, kinds: tuple[type, ...], argument: str) -> tuple[Any, ...]:
         listed = tuple(items) if isinstance(items, Sequence) else (items,)
@@ -236,3 +260,19 @@ def _check_shape(shape: Motion | None, mesh: Mesh) -> None:
         raise InputError(f"`shape` takes an invopt.Shape, but got a {type(shape).__name__}.")
     if shape is not None and shape.mesh.ufl_domain() != mesh.ufl_domain():
         raise InputError("The Shape belongs to another mesh than the model.")
+
+
+def _without_zeros(function: fem.Function) -> Expr:
+    """Zeros in place of a mixed function's empty components, whose equations then drop out."""
+    space = function.function_space
+    if not space.ufl_element().is_mixed:
+        return function
+    entries = (scalar_part(space, (i,))[1](slice(None)) for i in range(len(function)))
+    is_used = total(
+        space.mesh.comm, np.array([function.x.array[own].any() for own in entries], int)
+    )
+    return (
+        ufl.as_vector([function[i] if used else 0 for i, used in enumerate(is_used)])
+        if is_used.any()
+        else function
+    )

@@ -7,26 +7,22 @@ from typing import Any, Literal
 from invopt.algebra.components import Components
 from invopt.algebra.petsc_objects import Options, owned_by, reason_name
 from invopt.errors import InputError, SolveError
+from invopt.models import tolerances
 from invopt.models.jacobian import Damping, Jacobian
 from invopt.ranks import anywhere
 
 import numpy as np
 from petsc4py import PETSc
 
-# Sizes of a correction relative to the solution. One that is negligible is still applied, which
-# leaves an error at round-off. One that is small and has stopped shrinking is round-off itself.
-_NEGLIGIBLE, _SMALL, _SMALL_BESIDE_OTHERS = 1e-11, 1e-6, 1e-9
-# A move that is too short to matter beside a root, and long enough to leave a cusp behind.
-_NUDGE, _MOST_NUDGES = 1e-9, 3
+_MOST_NUDGES = 3  # a root itself is seldom on more than one cusp
 type Effort = Literal["full", "brief", "cautious"]
 # The most iterations, and each line search with whether it starts afresh. Backtracking stalls at
 # kinks and in round-off, where full steps ("basic") go on. They may also leap.
 _EFFORTS: dict[Effort, tuple[int, list[tuple[str, bool]]]] = {
-    "full": (50, [("bt", True), ("basic", False), ("basic", True)]),
+    "full": (tolerances.MOST_ITERATIONS, [("bt", True), ("basic", False), ("basic", True)]),
     "brief": (12, [("bt", True), ("basic", False)]),  # where an easier problem can be tried instead
-    "cautious": (50, [("bt", True)]),
+    "cautious": (tolerances.MOST_ITERATIONS, [("bt", True)]),
 }
-_SHARE_OF_GUESS = 1e-4  # a root of zero has no size of its own to judge corrections by
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -93,7 +89,7 @@ class Newton:
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(current)
-        snes.setTolerances(stol=_SMALL if self._own_test else None)
+        snes.setTolerances(stol=tolerances.SMALL if self._own_test else None)
         if self._own_test:
             snes.setConvergenceTest(lambda snes, count, _: current.attempt.judge(snes, count))
         try:
@@ -120,7 +116,10 @@ class Newton:
     def solve(self, equations: Equations, guess: np.ndarray, effort: Effort = "full") -> np.ndarray:
         """A root, from a guess that has the step's Dirichlet values."""
         most_iterations, searches = _EFFORTS[effort]
-        start, magnitude = guess, np.maximum(equations.magnitude, _SHARE_OF_GUESS * abs(guess))
+        start, magnitude = (
+            guess,
+            np.maximum(equations.magnitude, tolerances.SHARE_OF_GUESS * abs(guess)),
+        )
         is_users = self._users_limit is not None and effort != "brief"
         self._snes.setTolerances(max_it=self._users_limit if is_users else most_iterations)
         try:
@@ -178,6 +177,7 @@ class _Attempt:
         self.root: np.ndarray | None = None
         self.failure: Exception | None = None
         self._last = np.full((2, self._count), np.inf)
+        self._norm, self._last_share = np.inf, 0.0  # of the residual, and of a step in the solution
         self._stalled = np.zeros(self._count, dtype=bool)
 
     def residual(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -206,7 +206,9 @@ class _Attempt:
         if self.root is None and snes.getFunctionNorm() == 0:
             self.root = snes.getSolution().array_r.copy()
         # With a factorisation at hand, one more solve tells the error and saves an assembly.
-        if self.root is None and count and self._jacobian.solver.is_direct:
+        last_norm, self._norm = self._norm, snes.getFunctionNorm()
+        may_be_near = self._norm * self._last_share <= tolerances.SMALL * last_norm
+        if self.root is None and count and may_be_near and self._jacobian.solver.is_direct:
             self._move_to(snes.getSolution())
             residual = snes.getFunction()[0]
             if (correction := self._correction(residual)) is not None:
@@ -230,7 +232,7 @@ class _Attempt:
         if not (np.any(size < imbalance) and np.all(size < np.inf)):
             return None
         seen, made = self._largest(self._jacobian.solve_owned(change), nudge)
-        return nudged if np.any(seen < made / 50) else None
+        return nudged if np.any(seen < made / tolerances.OVERRATED) else None
 
     def _correction(self, residual: PETSc.Vec) -> np.ndarray | None:
         if self.failure is None:
@@ -248,20 +250,30 @@ class _Attempt:
         scales = np.maximum(np.abs(self._point), self._magnitude)
         largest = self._largest(correction, residual.array_r, scales)
         (size, imbalance, scale), (last_size, last_imbalance) = largest, self._last
+        self._last_share = min(size.max() / (scale.max() or np.inf), 1.0)
         if not self._first_imbalance.any():
             self._first_imbalance = imbalance
-        # A component that vanishes holds only the round-off of the others.
-        floor = _SMALL_BESIDE_OTHERS * self._beside(scale)
-        is_small = size <= np.maximum(_SMALL * scale, floor)
+        floor = tolerances.SMALL_BESIDE_OTHERS * self._beside(scale)
+        is_small = size <= np.maximum(tolerances.SMALL * scale, floor)
         # An inexact matrix may converge slowly, which must not pass for round-off.
-        has_stopped = size >= (0.9 if self._jacobian.is_exact else 1.0) * last_size
+        has_stopped = size >= (tolerances.STOPPED if self._jacobian.is_exact else 1.0) * last_size
         self._stalled = is_small & (self._stalled | (has_stopped & (imbalance >= last_imbalance)))
-        # After a long step the old matrix may be far off, and would magnify the round-off.
-        is_far = by_old_matrix and np.any(last_size > np.maximum(1e-3 * scale, floor))
-        if np.all(self._stalled | (size <= (1e-14 if is_far else _NEGLIGIBLE) * scale)):
+        is_far = by_old_matrix and np.any(
+            last_size > np.maximum(tolerances.LONG_STEP * scale, floor)
+        )
+        is_negligible = (
+            size <= (tolerances.LAST_DIGITS if is_far else tolerances.NEGLIGIBLE) * scale
+        )
+        if by_old_matrix and self._jacobian.is_exact and not is_far:
+            # Applying a correction leaves about the share of it that it is of the one before.
+            leaves_nothing = size**2 <= tolerances.LEFT_OVER * scale * last_size
+            is_negligible |= leaves_nothing & (size <= tolerances.NEARLY_NEGLIGIBLE * scale)
+        if np.all(self._stalled | is_negligible):
             self.root = self._point - correction
-            if np.any(is_doubtful := imbalance > 1e-6 * self._first_imbalance):
-                lengths = np.maximum(_NUDGE * scale[self._labels], 100 * abs(correction))
+            if np.any(is_doubtful := imbalance > tolerances.HARDLY_FALLEN * self._first_imbalance):
+                lengths = np.maximum(
+                    tolerances.NUDGE * scale[self._labels], tolerances.LEAST_NUDGE * abs(correction)
+                )
                 nudge = -np.sign(correction) * lengths
                 self._doubt = self._point, nudge, residual.array_r.copy(), imbalance * is_doubtful
         return largest[:2]

@@ -1,16 +1,17 @@
 """Solves one kind of step of a model: by one linear solve, or by Newton's method from a guess."""
 
 import weakref
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 from invopt.algebra.operators import Direction
-from invopt.errors import SolveError
+from invopt.errors import InvoptError, SolveError
 from invopt.models.continuation import connected_root
 from invopt.models.jacobian import Jacobian, Matrices
 from invopt.models.newton import Equations, Newton
 from invopt.models.rule import Rule, State
 from invopt.models.tangents import ColouredJacobian
+from invopt.models.tolerances import WORTH_EXTRAPOLATING
 from invopt.ranks import anywhere, total
 
 import numpy as np
@@ -18,18 +19,18 @@ import numpy as np
 if TYPE_CHECKING:
     from invopt.models.link import Link
 
-# An extrapolated guess must cut the residual by this much. After a jump or a turn it does not.
-_WORTH_EXTRAPOLATING = 0.5
+type Completion = Callable[[np.ndarray], np.ndarray]
 
 
 class StepSolver:
     """The matrix of a kind of step and, if the step is nonlinear or has `snes_` options, Newton."""
 
     def __init__(self, link: "Link", matrices: Matrices) -> None:
-        self._link, model = weakref.proxy(link), link.model
+        self._link: Any = link if isinstance(link, weakref.ProxyType) else weakref.proxy(link)
+        model = link.model
         options = {str(name).lstrip("-"): value for name, value in link.options.items()}
         nonlinear = {name: options.pop(name) for name in list(options) if "snes_" in name}
-        self.jacobian = Jacobian(matrices, options)
+        self.jacobian = self._made_jacobian(matrices, options)
         is_linear = link.residual.degree_in([y for y in matrices.states if y is not None]) <= 1
         self.newton: Newton | None = None
         if model.tangent != "symbolic":
@@ -43,6 +44,9 @@ class StepSolver:
         self.jacobian.update(rule.gain or (), step=step)
         return self.jacobian
 
+    def jacobians(self) -> list[Jacobian]:
+        return [self.jacobian]
+
     def solve(self, rule: Rule, base: State, previous: State) -> np.ndarray:
         """The step's z, as a local array."""
         link, newton = self._link, self.newton
@@ -53,14 +57,21 @@ class StepSolver:
             if anywhere(link.graph.comm, not np.isfinite(unknown.sum())):
                 raise SolveError("The model's solution is not finite.")
             return unknown
-        layout, equations = newton.jacobian.layout, self._equations(newton.jacobian, rule, base)
+        if link.model.times is None and previous[0] is None and not newton.is_linear:
+            return self._steady_root(newton, rule, base)
+        complete = self._completion(rule, base, previous)
+        equations = self._equations(newton.jacobian, rule, base, complete)
         if newton.is_linear:
-            root = newton.solve(equations, equations.with_boundary(np.zeros(layout.owned)))
-        elif link.model.times is None and previous[0] is None:
-            root = self._steady_root(newton, equations)
-        else:
-            root = self._next_root(newton, equations, rule, base, previous)
-        return layout.spread(root)
+            zero = np.zeros(newton.jacobian.layout.owned)
+            return complete(newton.solve(equations, equations.with_boundary(zero)))
+        return complete(self._next_root(newton, equations, rule, base, previous))
+
+    def _made_jacobian(self, matrices: Matrices, options: Mapping[str, Any]) -> Jacobian:
+        return Jacobian(matrices, options)
+
+    def _completion(self, rule: Rule, base: State, previous: State) -> Completion:
+        """The function from Newton's unknowns to z."""
+        return self.jacobian.layout.spread
 
     def _next_root(
         self, newton: Newton, equations: Equations, rule: Rule, base: State, previous: State
@@ -85,13 +96,17 @@ class StepSolver:
 
         return connected_root(newton, equations, last, guesses())
 
-    def _steady_root(self, newton: Newton, equations: Equations) -> np.ndarray:
+    def _steady_root(self, newton: Newton, rule: Rule, base: State) -> np.ndarray:
         """From the values in the state or, failing that, from those that it held at first."""
         link = self._link
 
         def root_from(guess: dict) -> np.ndarray:
-            start = newton.jacobian.layout.own(link.layout.join(list(guess.values())))
-            return connected_root(newton, equations, start, [equations.with_boundary(start)])
+            complete = self._completion(rule, base, fields := list(guess.values()))
+            equations = self._equations(newton.jacobian, rule, base, complete)
+            start = newton.jacobian.layout.own(link.chosen(fields, rule.solved))
+            return complete(
+                connected_root(newton, equations, start, [equations.with_boundary(start)])
+            )
 
         for state in link.states:
             state.symbol.x.scatter_forward()
@@ -106,11 +121,13 @@ class StepSolver:
                 if not fallback:
                     raise
                 return root_from(fallback)  # the last solution may belong to a wild trial point
-        except SolveError:
+        except InvoptError:
             link.load(list(guess.values()))
             raise
 
-    def _equations(self, jacobian: Jacobian, rule: Rule, base: State) -> Equations:
+    def _equations(
+        self, jacobian: Jacobian, rule: Rule, base: State, complete: Completion
+    ) -> Equations:
         link, layout, width = self._link, jacobian.layout, self._link.model.width
         assert rule.gain is not None
 
@@ -118,7 +135,7 @@ class StepSolver:
             changes = link.completed(rule, link.padded([]), layout.spread(change))
             along = zip(link.states, changes, strict=True)
             result = link.residual.push(Direction((y, d) for y, d in along if d is not None))
-            return jacobian.free_part(link.zero if result is None else result)
+            return jacobian.reduced(link.zero if result is None else result)
 
         def with_boundary(unknown: np.ndarray) -> np.ndarray:
             if not link.boundary:
@@ -136,7 +153,7 @@ class StepSolver:
             jacobian,
             rule.gain,
             first_rate=link.model.order * width,
-            load=lambda unknown: link.load(link.completed(rule, base, layout.spread(unknown))),
+            load=lambda unknown: link.load(link.completed(rule, base, complete(unknown))),
             residual=lambda: jacobian.free_part(link.residual.value()),
             slope=slope,
             with_boundary=with_boundary,
@@ -159,7 +176,7 @@ def _extrapolated(
         guess = equations.with_boundary(last + share * trend)
         squares = [np.sum(equations.at(unknown) ** 2) for unknown in (plain, guess)]
         before, after = total(comm, np.array(squares))
-        if np.isfinite(after) and not after > _WORTH_EXTRAPOLATING**2 * before:
+        if np.isfinite(after) and not after > WORTH_EXTRAPOLATING**2 * before:
             yield guess
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from invopt.algebra.graph import Graph
 from invopt.data.measurements import Measurements
 from invopt.domain.entities import check_markers, integration_entities
-from invopt.domain.tabulation import Sites
+from invopt.domain.tabulation import Sites, quadrature_sites
 from invopt.errors import InputError
 from invopt.objectives.observer import Comparison, FrameSampling, Observer, Samples
 from invopt.objectives.rows import reading, take_up
@@ -203,16 +203,7 @@ def _quadrature(
         points, weights = basix.make_quadrature(
             basix.cell.subentity_types(cell)[dimension][0], degree
         )
-    corners = basix.geometry(cell)[np.array(basix.topology(cell)[dimension])]
-    axes = [1, 2, 4] if cell == basix.CellType.hexahedron else [1, 2, 3]
-    edges = corners[:, axes[:dimension]] - corners[:, :1]
-    reference = (corners[:, :1] + points @ edges)[parts].reshape(-1, mesh.topology.dim)
-    sites = Sites(mesh, np.repeat(cells, len(weights)), reference)
-    inverse = sites.inverse_jacobian
-    metric = np.linalg.inv(inverse @ inverse.transpose(0, 2, 1))
-    edges = np.repeat(edges[parts], len(weights), axis=0)
-    stretch = np.sqrt(np.linalg.det(edges @ metric @ edges.transpose(0, 2, 1)))
-    return sites, stretch * np.tile(weights, len(cells))
+    return quadrature_sites(mesh, cells, parts if is_side else None, points, weights)
 
 
 def _padded(points: np.ndarray) -> np.ndarray:

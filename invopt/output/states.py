@@ -6,9 +6,9 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
-from invopt.derivatives.progress import reported
 from invopt.errors import SolveError
 from invopt.models.model import Model
+from invopt.models.progress import reported
 from invopt.output.fields import Entry, FieldReader, FieldWriter
 from invopt.output.files import file_names
 from invopt.output.paraview import write_views

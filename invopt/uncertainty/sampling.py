@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from invopt.derivatives.progress import logger
 from invopt.errors import InputError, NotConvergedError
+from invopt.models.progress import logger
 from invopt.optimize.result import Summarised, text_table
 from invopt.parameters.design import Design
 from invopt.ranks import anywhere, failing_together, on_root

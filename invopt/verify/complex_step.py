@@ -6,11 +6,11 @@ from typing import Any
 
 from invopt.algebra.analytic import Continuation, by_parts
 from invopt.algebra.operators import Operator, Variable
-from invopt.derivatives.progress import reported
 from invopt.derivatives.reduced import Reduced
 from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError, SolveError
 from invopt.models.link import Link
+from invopt.models.progress import reported
 from invopt.models.rule import Rule, State
 from invopt.problem import Problem
 from invopt.ranks import total
@@ -153,7 +153,7 @@ class _Run:
         before, has_settled = np.full(2, np.inf), np.zeros(2, dtype=bool)
         for _ in range(_MOST_ITERATIONS):
             self._load(link, link.completed(rule, base, unknown))
-            correction = by_parts(jacobian.cancel, self._value(link.residual))
+            correction = by_parts(jacobian.cancel, self._value(link.plain_residual))
             unknown = unknown + correction
             size, scale = self._largest([correction]), self._largest([unknown, *carried])
             # An imaginary part that should be zero is all round-off.

@@ -92,6 +92,7 @@ class _Run:
     def __init__(self, model: Model, kind: TangentKind, step: float | None) -> None:
         self.model = copy.copy(model)
         self.model.tangent, self.model.tangent_step = kind, step
+        self.model.condenses = False  # so that all four matrices have the same unknowns
         self.stepper = Stepper(self.model, (), Counts())
         self.link, self.iterations = self.stepper.links[-1], 0
 

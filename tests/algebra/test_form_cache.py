@@ -12,7 +12,7 @@ from pathlib import Path
 import invopt
 from invopt.algebra import form_cache
 from invopt.algebra.compiler import compiled
-from invopt.derivatives.tiny import library
+from invopt.models.compiled import library
 
 import pytest
 import ufl

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import invopt
 from invopt.cli import display
-from invopt.derivatives import progress
+from invopt.models import progress
 from invopt.output.report import write_report
 
 import numpy as np

@@ -3,8 +3,10 @@
 import invopt
 from invopt.algebra.formula import formulas
 from invopt.algebra.symbolic import lowered
-from invopt.derivatives.tiny import library
-from invopt.derivatives.tiny.program import Layout, Pointwise, translated
+from invopt.models.compiled import library
+from invopt.models.compiled.scalars import Scalar
+from invopt.models.compiled.stage import Map, Program, Stage, lanes_for
+from invopt.models.compiled.translation import translated
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 from oracles import assert_close
+from scipy import sparse
 
 INPUTS, ACTIVE, STEPS = 6, 5, 40
 
@@ -25,9 +28,19 @@ def compiled(expressions):
     """The program, and each output as a NumPy formula with the symbol of each input."""
     parts, atoms = formulas(lowered(ufl.as_vector(expressions)))
     entries = {symbol: atom.component[0] for symbol, atom in atoms.items()}
-    layout = Layout({i: i for i in range(INPUTS)}, ACTIVE, library.Kernels(1, 1))
-    source = Pointwise([part.expression for part in parts], entries)
-    return translated(source, layout, np.ones(STEPS)), parts, entries
+    inputs = [Scalar(f"input {index}") for index in range(INPUTS)]
+    outputs = translated([p.expression for p in parts], {s: inputs[i] for s, i in entries.items()})
+    read, write = (Map(sparse.eye_array(n, format="csr"), n, n) for n in (INPUTS, len(parts)))
+    return (
+        Program([Stage(outputs, inputs, ACTIVE, 1, read, write)], len(parts), ACTIVE),
+        parts,
+        entries,
+    )
+
+
+def jacobians_of(program, rows, weights=None):
+    units = np.tile(np.eye(ACTIVE, lanes_for(ACTIVE)), (STEPS, 1, 1))
+    return program.changes(rows, units, weights)[..., :ACTIVE]
 
 
 def random_formulas(x, rng):
@@ -52,7 +65,7 @@ def random_formulas(x, rng):
 @pytest.mark.parametrize(("seed", "vectors"), [(0, True), (1, True), (2, False)])
 def test_random_formulas_have_the_derivatives_that_ufl_gives(seed, vectors, monkeypatch):
     if not vectors:  # as on a processor without AVX
-        monkeypatch.setattr(library, "_vector_flags", list)
+        monkeypatch.setattr(library, "GROUP", 2)
     rng = np.random.default_rng(seed)
     program, parts, columns = compiled(random_formulas(symbols(), rng))
     rows, weights = rng.normal(size=(STEPS, INPUTS)), rng.normal(size=(STEPS, len(parts)))
@@ -67,25 +80,25 @@ def test_random_formulas_have_the_derivatives_that_ufl_gives(seed, vectors, monk
     active = range(ACTIVE)
     jacobians = np.array([[derivative(part, i) for i in active] for part in parts])
     assert_close(program.values(rows), np.array([derivative(part) for part in parts]).T, 1e-13)
-    assert_close(program.jacobians(rows), jacobians.transpose(2, 0, 1), 1e-12)
+    assert_close(jacobians_of(program, rows), jacobians.transpose(2, 0, 1), 1e-12)
 
-    tangents = rng.normal(size=(19, STEPS, ACTIVE))  # more than one batch of them
-    assert_close(
-        program.changes(rows, tangents), np.einsum("ois,dsi->dso", jacobians, tangents), 1e-12
-    )
+    tangents = rng.normal(size=(STEPS, ACTIVE, 20))
+    along = np.einsum("ois,sid->sod", jacobians, tangents)
+    assert_close(program.changes(rows, tangents), along, 1e-12)
+    assert_close(program.slope.values(rows, tangents[..., 0].copy()), along[..., 0], 1e-12)
 
     seconds = [[[derivative(part, i, j) for j in active] for i in active] for part in parts]
     hessians = np.einsum("oijs,so->sij", seconds, weights)
     assert np.count_nonzero(hessians) > hessians.size / 5
-    assert_close(program.gradient.jacobians(rows, weights), hessians, 1e-11)
+    assert_close(jacobians_of(program.gradient, rows, weights), hessians, 1e-11)
 
 
 def test_a_power_of_zero_has_the_slopes_that_exist():
     x = symbols()
     program, _, _ = compiled([x[0] ** x[5], x[1] * ufl.sqrt(x[2])])
-    rows, along = np.zeros((STEPS, INPUTS)), np.zeros((1, STEPS, ACTIVE))
-    rows[:, 1], rows[:, 5], along[..., :2] = 3.0, np.arange(STEPS) % 4, 1.0
-    assert program.changes(rows, along)[0, :4].tolist() == [[0, 0], [1, 0], [0, 0], [0, 0]]
-    curvatures = program.gradient.changes(rows, along, np.ones((STEPS, 2)))[0]
+    rows, along = np.zeros((STEPS, INPUTS)), np.zeros((STEPS, ACTIVE, 4))
+    rows[:, 1], rows[:, 5], along[:, :2] = 3.0, np.arange(STEPS) % 4, 1.0
+    assert program.changes(rows, along)[:4, :, 0].tolist() == [[0, 0], [1, 0], [0, 0], [0, 0]]
+    curvatures = program.gradient.changes(rows, along, np.ones((STEPS, 2)))[..., 0]
     assert curvatures[:4, 0].tolist() == [0, 0, 2, 0]
-    assert program.jacobians(rows)[0, 1, 2] == np.inf
+    assert jacobians_of(program, rows)[0, 1, 2] == np.inf

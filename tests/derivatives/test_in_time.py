@@ -4,8 +4,8 @@ import logging
 import weakref
 
 import invopt
-from invopt.derivatives import progress
 from invopt.derivatives.checkpoints import backwards
+from invopt.models import progress
 
 import numpy as np
 import pytest

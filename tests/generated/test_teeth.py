@@ -2,8 +2,7 @@
 
 from generated.checks import check
 from invopt.algebra import compiler
-from invopt.derivatives import sweeps
-from invopt.derivatives.tiny import sweeps as one_cell
+from invopt.derivatives import compiled_sweeps, sweeps
 from invopt.models import time_schemes
 from invopt.models.rule import Rule, scaled
 from invopt.objectives import losses
@@ -137,7 +136,7 @@ def test_a_wrong_weight_in_the_compiled_route(failures):
         return lambda self, on_samples: 1.0001 * weights(self, on_samples)
 
     choices = ROD | {"cell": "one_cell", "space": "cellwise", "integral0.factor": "number"}
-    assert "adjoint gradient" in failures(choices, one_cell._Reading, "weights", fault)
+    assert "adjoint gradient" in failures(choices, compiled_sweeps._Reading, "weights", fault)
 
 
 def test_noise_that_forgets_the_fitted_degrees_of_freedom(failures):

@@ -1,7 +1,7 @@
 """Steps on which Newton's method fails or leaps, against roots found by scanning."""
 
 import invopt
-from invopt.derivatives.tiny.sweeps import TinySweeps
+from invopt.derivatives.compiled_sweeps import CompiledSweeps
 from invopt.models import continuation, newton
 
 import numpy as np
@@ -83,7 +83,7 @@ def test_a_lumped_quench_takes_the_nearest_root_of_each_step(sign, compiled):
     options = None if compiled else {"pc_type": "lu"}
     model = invopt.Transient(F, T, rate, times=np.arange(9), initial=1123.0, petsc_options=options)
     problem = invopt.Problem(model, invopt.TimeIntegral(T * point.dx), [capacity])
-    assert isinstance(problem.reduced.sweeps, TinySweeps) == compiled
+    assert isinstance(problem.reduced.sweeps, CompiledSweeps) == compiled
     for capacity.value in np.geomspace(1e3, 1.2e4, 25 if compiled else 8):
         run = [1123.0]
         for _ in range(8):

@@ -1,7 +1,7 @@
 """Tables of the state, such as k(T), and the regularisers of curves and histories."""
 
 import invopt
-from invopt.derivatives.tiny.sweeps import TinySweeps
+from invopt.derivatives.compiled_sweeps import CompiledSweeps
 from invopt.parameters.knots import knots_of
 
 import numpy as np
@@ -128,7 +128,7 @@ def test_a_table_on_one_cell_runs_compiled_and_is_checked():
     model = invopt.Transient(F, T, rate, times=np.linspace(0, 1, 12), initial=690.0)
     objective = invopt.TimeIntegral(T * point.dx) + 100 * invopt.smoothness(curve)
     problem = invopt.Problem(model, objective, [h])
-    assert isinstance(problem.reduced.sweeps, TinySweeps)
+    assert isinstance(problem.reduced.sweeps, CompiledSweeps)
     assert_exact_derivatives(problem, step=1e-3)
     bath.value = 100.0
     with pytest.raises(invopt.InputError, match="goes below"):

@@ -1,6 +1,7 @@
 """Fields by region, by nearest point and from another mesh, alone and in time."""
 
 import invopt
+from invopt.models.compiled import library
 from invopt.models.model import Model
 
 import basix.ufl
@@ -158,6 +159,8 @@ def test_a_thousand_knots_compile_the_same_forms_as_three(kind, monkeypatch):
         return compile_form(form, **options)
 
     monkeypatch.setattr(fem, "form", recording)
+    build = library.formula
+    monkeypatch.setattr(library, "formula", lambda c: signatures[-1].append(c) or build(c))
     for knots in (3, 1001):
         signatures.append([])
         problem = heated_square(kind, knots)

@@ -12,9 +12,17 @@ from mpi4py import MPI
 
 logger = logging.getLogger("invopt.progress")
 SECONDS_BETWEEN_REPORTS = 1.0
+_STRETCHES_BETWEEN_REPORTS = 20  # since a step may take several times its estimate
 
 
-def reported[T](sweep: str, steps: Iterable[T], total: int) -> Iterator[T]:
+def in_stretches(sweep: str, total: int, seconds_each: float) -> Iterator[tuple[int, int]]:
+    """The first step and the end of stretches that are short enough to report between them."""
+    stride = int(SECONDS_BETWEEN_REPORTS / _STRETCHES_BETWEEN_REPORTS / seconds_each) + 1
+    stretches = ((first, min(first + stride, total)) for first in range(0, total, stride))
+    return reported(sweep, stretches, total, stride)
+
+
+def reported[T](sweep: str, steps: Iterable[T], total: int, stride: int = 1) -> Iterator[T]:
     if MPI.COMM_WORLD.rank or total == 1 or not logger.isEnabledFor(logging.INFO):
         yield from steps
         return
@@ -23,7 +31,7 @@ def reported[T](sweep: str, steps: Iterable[T], total: int) -> Iterator[T]:
         for done, step in enumerate(steps):
             if (now := time.monotonic()) - last >= SECONDS_BETWEEN_REPORTS:
                 last, has_reported = now, True
-                _report(sweep, done, total)
+                _report(sweep, done * stride, total)
             yield step
     finally:
         if has_reported:

@@ -1,9 +1,9 @@
 """The compiled route for one-cell models against the general one, which derives with UFL."""
 
 import invopt
+from invopt.derivatives.compiled_sweeps import CompiledSweeps
 from invopt.derivatives.sweeps import Sweeps
-from invopt.derivatives.tiny.program import OPERATIONS
-from invopt.derivatives.tiny.sweeps import TinySweeps
+from invopt.models.compiled.translation import OPERATIONS
 
 import numpy as np
 import pytest
@@ -37,7 +37,7 @@ def results(problem):
 
 def on_route(compiled, model, objective, parameters):
     problem = invopt.Problem(model, objective, parameters)
-    assert isinstance(problem.reduced.sweeps, TinySweeps)
+    assert isinstance(problem.reduced.sweeps, CompiledSweeps)
     if not compiled:
         problem.reduced.sweeps = Sweeps(problem.reduced.stepper, problem.reduced.observers, 1e9)
     return problem
@@ -101,7 +101,7 @@ def test_a_changed_table_or_constant_is_taken_up():
     F = (c.u - factor * c.q * invopt.piecewise_linear(c.t, [0, 0.6], table)) * c.w * c.dx
     model = invopt.LoadSteps(F, c.u, c.v, times=TIMES, t=c.t)
     problem = invopt.Problem(model, invopt.AtTime(c.u * c.dx), [c.q])
-    assert isinstance(problem.reduced.sweeps, TinySweeps)
+    assert isinstance(problem.reduced.sweeps, CompiledSweeps)
     assert problem.value() == pytest.approx(2 * 1.3)
     table.value = [0.0, 5.0]
     assert problem.value() == pytest.approx(2 * 1.3 * 5)

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from invopt.derivatives.tiny.scalars import CHOICE, Scalar, ordered, slopes, varying
+from invopt.models.compiled.scalars import CHOICE, Scalar, ordered, slopes, varying
 
 
-def c_source(outputs: Sequence[Scalar], active: Sequence[Scalar]) -> str:
+def c_source(outputs: Sequence[Scalar], inputs: Sequence[Scalar], active_count: int) -> str:
     """Its length is that of the formulas, however many tangents it is to carry."""
+    active, places = inputs[:active_count], {node: f"x[{i}]" for i, node in enumerate(inputs)}
     moving = varying(outputs, active)
     moves = set(moving)
     rules = {
@@ -19,12 +20,11 @@ def c_source(outputs: Sequence[Scalar], active: Sequence[Scalar]) -> str:
     tangents = {node: f"d{names[node]}" for node in moving}
     seeds = {node: f"dx[{i}]" for i, node in enumerate(active)}
 
+    def code(node: Scalar) -> str:
+        return places.get(node) or node.code.format(*map(names.get, node.operands))
+
     def values(nodes: Sequence[Scalar]) -> list[str]:
-        return [
-            f"double {names[node]} = {node.code.format(*map(names.get, node.operands))};"
-            for node in nodes
-            if node.number is None
-        ]
+        return [f"double {names[node]} = {code(node)};" for node in nodes if node.number is None]
 
     def tangent(node: Scalar) -> str:
         if node.code == CHOICE:

@@ -15,6 +15,7 @@ from typing import Any
 
 from invopt.algebra.form_cache import cached
 from invopt.errors import InvoptError
+from invopt.models import tolerances
 
 import numpy as np
 
@@ -22,24 +23,27 @@ _FOLDER = Path(__file__).parent
 _FLAGS = [
     *("-std=c99", "-O2", "-fno-math-errno", "-fPIC", "-shared"),
     "-ffp-contract=off",  # so that machines with and without fused instructions round alike
+    "-fno-strict-aliasing",  # factors and their pivots share one array
     "-fno-tree-vectorize",  # which only slows loops this short
 ]
 _pointer = (ctypes.c_char * 0).from_buffer  # which refuses a strided array
 
 
-class Kernels:
-    """The functions of kernels.c for so many states of this size.
+# Two doubles fill a register on every processor, and four with AVX. AVX-512 gains nothing more.
+# Unlike -march=native the two can be told apart, so unlike machines may share a cache.
+GROUP = 2
+with suppress(OSError):
+    GROUP = 4 if " avx2" in Path("/proc/cpuinfo").read_text() else 2
 
-    Arrays must be contiguous and of the type that the function declares.
+
+def call(file: str, function: str, *arguments: Any, dense: int = 0) -> int:
+    """Run a function of a C file. Arrays must be contiguous and of the type that it declares.
+
+    Args:
+        dense: The size of the system, if banded.h is to be compiled for that alone.
     """
-
-    def __init__(self, count: int, size: int) -> None:
-        source = (_FOLDER / "kernels.c").read_text()
-        self._library = _library(source, f"-DK={count}", f"-DN={size}")
-
-    def __call__(self, function: str, *arguments: Any) -> int:
-        passed = [_pointer(a) if type(a) is np.ndarray else a for a in arguments]
-        return getattr(self._library, function)(*passed)
+    passed = [_pointer(a) if type(a) is np.ndarray else a for a in arguments]
+    return getattr(_kernels(file, dense, GROUP), function)(*passed)
 
 
 def formula(source: str) -> Callable:
@@ -49,23 +53,35 @@ def formula(source: str) -> Callable:
 
 def structure(counts: list[int], targets: list[Any]) -> Any:
     """Points to a C struct of ints, then pointers to arrays or functions. It keeps those alive."""
-    fields = [(f"count{i}", ctypes.c_int) for i in range(len(counts))]
-    pointers = [(f"target{i}", ctypes.c_void_p) for i in range(len(targets))]
-    kind = type("Structure", (ctypes.Structure,), {"_fields_": [*fields, *pointers]})
     addresses = (t.ctypes.data if isinstance(t, np.ndarray) else t for t in targets)
-    result = kind(*counts, *(ctypes.cast(address, ctypes.c_void_p) for address in addresses))
+    pointers = (ctypes.cast(address, ctypes.c_void_p) for address in addresses)
+    result = _structure_type(len(counts), len(targets))(*counts, *pointers)
     result.targets = targets
-    return ctypes.byref(result)
+    return ctypes.pointer(result)
+
+
+@cache
+def _structure_type(counts: int, pointers: int) -> Any:
+    kinds = [ctypes.c_int] * counts + [ctypes.c_void_p] * pointers
+    fields = [(f"field{index}", kind) for index, kind in enumerate(kinds)]
+    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
+
+
+@cache
+def _kernels(file: str, dense: int, group: int) -> ctypes.CDLL:
+    options = [f"-D{name}={value!r}" for name, value in vars(tolerances).items() if name.isupper()]
+    options += [f"-DDENSE={dense}", "-fpeel-loops"] if dense else []
+    return _library((_FOLDER / file).read_text(), *options)
 
 
 def _library(source: str, *options: str) -> ctypes.CDLL:
-    return _loaded(source, *_FLAGS, *options, *_vector_flags())
+    return _loaded(source, *_FLAGS, *options, f"-DGROUP={GROUP}", *["-mavx2"] * (GROUP == 4))
 
 
 @cache
 def _loaded(source: str, *flags: str) -> ctypes.CDLL:
-    recipe = source, (_FOLDER / "formula.h").read_text(), flags, _system()
-    digest = hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]
+    headers = [path.read_text() for path in sorted(_FOLDER.glob("*.h"))]
+    digest = hashlib.sha256(repr((source, headers, flags, _system())).encode()).hexdigest()[:24]
     name = f"invopt-{digest}.so"
     folder = cached(digest, lambda workshop: _build(source, flags, workshop / name))
     return ctypes.CDLL(str(folder / name))
@@ -74,15 +90,6 @@ def _loaded(source: str, *flags: str) -> ctypes.CDLL:
 @cache
 def _system() -> tuple:
     return platform.machine(), platform.libc_ver()
-
-
-@cache
-def _vector_flags() -> list[str]:
-    """Unlike -march=native these can be told apart, so unlike machines may share a cache."""
-    with suppress(OSError):
-        if "avx2" in Path("/proc/cpuinfo").read_text().split():  # AVX-512 gains nothing more
-            return ["-mavx2"]
-    return []
 
 
 def _build(source: str, flags: tuple[str, ...], path: Path) -> None:

@@ -1,13 +1,8 @@
-/* What kernels.c and the generated formulas share. */
+/* What the other C files and the generated formulas share. */
 #include <math.h>
 
-/* Tangents travel in groups, each of which fills one vector register. */
-#ifdef __AVX__
-enum { GROUP = 4 };
-#else
-enum { GROUP = 2 };
-#endif
-typedef double Group __attribute__((vector_size(GROUP * sizeof(double))));
+/* Tangents travel in groups, each of which fills one vector register. GROUP is set by library.py. */
+typedef double Group __attribute__((vector_size(GROUP * sizeof(double)), aligned(8), may_alias));
 typedef long long Mask __attribute__((vector_size(sizeof(Group))));
 #define ZERO ((Group){0})
 

@@ -1,0 +1,1 @@
+"""The compiled route: a model restated as formulas at points, which run as generated C."""

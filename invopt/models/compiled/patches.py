@@ -1,0 +1,100 @@
+"""Solves for local unknowns patch by patch, and eliminates them from a step's linear system."""
+
+from typing import Any
+
+from invopt.models.compiled.local_unknowns import LocalUnknowns, Region
+from invopt.models.compiled.patch_layout import PatchLayout
+from invopt.models.compiled.stage import Columns
+
+import numpy as np
+
+
+class Patches(PatchLayout):
+    """Those of one region. No method communicates.
+
+    Attributes:
+        swept: The result of `condense`. If a patch's matrix is [A B; C D], with A for the local
+            unknowns, it holds [inv(A), -inv(A) B; C inv(A), D - C inv(A) B].
+    """
+
+    def __init__(self, local: LocalUnknowns, region: Region, columns: Columns) -> None:
+        super().__init__(local, region, columns)
+        self._columns, self._length = columns, local.given.layout.size
+        self._fluxes, self._outer = self.scales.shape[1:]
+
+    def solve(self, gain: Any, last: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """The local unknowns, or NaN where there are none. Local states must hold their base."""
+        self._call("solve_patches", self.solving, gain, last, found := guess.copy())
+        return found
+
+    def condense(self, gain: Any) -> np.ndarray:
+        """Gives whether a patch is singular, and the size of the outer matrix after and before."""
+        self.swept = np.empty((self.count, self.size + self._fluxes, self.size + self._outer))
+        sizes = np.zeros(2)
+        further = self._outer, _gains(gain, self.outer_states), self.swept, self.scales, sizes
+        return np.array([self._call("condense_patches", self.condensing, gain, *further), *sizes])
+
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        width = self.dofs.shape[1]
+        return np.repeat(self.dofs, width, axis=1).ravel(), np.tile(self.dofs, width).ravel()
+
+    def values(self) -> np.ndarray:
+        """The cells' condensed matrices."""
+        cells, width = self.dofs.shape
+        sizes = cells, self.per_cell, self.size, self._fluxes, self._outer, width
+        given = self.swept, self.tests, self.trials, (matrices := np.empty(cells * width**2))
+        self.condensing[1].call("patches.c", "cell_matrices", *sizes, *given)
+        return matrices
+
+    def handed_on(self, swept: np.ndarray, dual: np.ndarray, transposed: bool) -> np.ndarray:
+        """What eliminating the local unknowns adds to the others' right-hand side."""
+        own, size, (cells, width, height) = self._on_patches(dual), self.size, self.tests.shape
+        if transposed:
+            outer = np.einsum("pij,pi->pj", swept[:, :size, size:], own)
+            shares = np.einsum("pjd,pj->pd", self.trials, outer)
+            shares = shares.reshape(cells, self.per_cell, width).sum(axis=1)
+        else:
+            fluxes = np.einsum("pij,pj->pi", swept[:, size:, :size], own).reshape(cells, height)
+            shares = -np.einsum("cdi,ci->cd", self.tests, fluxes)
+        return np.bincount(self.dofs.ravel(), shares.ravel(), self._length)
+
+    def recovered(
+        self, swept: np.ndarray, dual: np.ndarray, solution: np.ndarray, transposed: bool
+    ) -> np.ndarray:
+        """The local entries of x in A x + dual = 0, from its other entries."""
+        own, size = self._on_patches(dual), self.size
+        if transposed:
+            tested = np.einsum("cdi,cd->ci", self.tests, solution[self.dofs])
+            both = np.hstack([own, tested.reshape(self.count, self._fluxes)])
+            return self.from_patches @ -np.einsum("pij,pi->pj", swept[:, :, :size], both).ravel()
+        both = np.hstack([-own, self._outer_changes(solution)])
+        return self.from_patches @ np.einsum("pij,pj->pi", swept[:, :size], both).ravel()
+
+    def response(self, swept: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """The change of the local unknowns with a change of the others, to first order."""
+        slopes = swept[:, : self.size, self.size :]
+        return np.einsum("pij,pj->pi", slopes, self._outer_changes(change)).ravel()
+
+    def _on_patches(self, dual: np.ndarray) -> np.ndarray:
+        return (self.from_patches.T @ dual).reshape(self.count, self.size)
+
+    def _outer_changes(self, change: np.ndarray) -> np.ndarray:
+        cells, width = self.dofs.shape
+        trials = self.trials.reshape(cells, self.per_cell * self._outer, width)
+        return np.einsum("cjd,cd->cj", trials, change[self.dofs]).reshape(self.count, self._outer)
+
+    def _call(self, function: str, equations: Any, gain: Any, *further: Any) -> int:
+        """At the variables' present values."""
+        (program, system), rows = equations, self.gather @ self._columns.row()
+        given = (
+            program.struct,
+            system.struct,
+            _gains(gain, self.local_states),
+            self.count,
+            self.width,
+        )
+        return system.call("patches.c", function, *given, rows, *further)
+
+
+def _gains(gain: Any, states: list[int]) -> np.ndarray:
+    return np.array([*(gain[index] for index in states), 0.0])  # ctypes refuses an empty array
