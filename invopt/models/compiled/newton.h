@@ -170,10 +170,10 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
 
 /* Each component's weight in a path: its squared relative move, or zero if that is `shortest` or
  * less. Returns their sum. */
-static double move_weights(const System *s, const double *scale, const double *start,
+static double move_weights(const System *s, const double *scale, double beside, const double *start,
                            const double *end, double shortest, double *weight)
 {
-    double all = 0, sizes[COMPONENTS(s)], floor = ROUND_OFF * largest(COMPONENTS(s), scale);
+    double all = 0, sizes[COMPONENTS(s)], floor = ROUND_OFF * beside;
     by_component(s, start, sizes);
     FOR(c, COMPONENTS(s)) weight[c] = 0;
     FOR(i, SIZE(s))
@@ -199,11 +199,12 @@ static double ahead(const Equations *q, const double *weight, const double *orig
 }
 
 /* Whether another root, or a singularity, lies on the path from `origin` to the root z. */
-static int is_leap(const Equations *q, const double *scale, const double *origin, const double *z)
+static int is_leap(const Equations *q, const double *scale, double beside, const double *origin,
+                   const double *z)
 {
     const System *s = q->system;
     double weight[COMPONENTS(s)], squares[COMPONENTS(s)], point[SIZE(s)];
-    double all = move_weights(s, scale, origin, z, SHORT_MOVE, weight);
+    double all = move_weights(s, scale, beside, origin, z, SHORT_MOVE, weight);
     if (!all) return 0;
     memset(squares, 0, sizeof squares);
     FOR(i, SIZE(s)) if (!s->held[i]) squares[COMPONENT(s, i)] += (z[i] - origin[i]) * (z[i] - origin[i]);
@@ -219,7 +220,7 @@ static int is_leap(const Equations *q, const double *scale, const double *origin
     for (int bisection = 0; before && bisection < BISECTIONS; bisection++)
         if (!(ahead(q, weight, origin, z, before + (width /= 2)) >= REVERSED)) before += width;
     FOR(i, SIZE(s)) point[i] = origin[i] + (before ? before : width) * (z[i] - origin[i]);
-    return !newton(q, 0, point, 1) || move_weights(s, scale, point, z, SAME_ROOT, weight) > 0;
+    return !newton(q, 0, point, 1) || move_weights(s, scale, beside, point, z, SAME_ROOT, weight) > 0;
 }
 
 /* Finds a root from z, with or without backtracking, and leaves it in z and in the row.
@@ -228,7 +229,7 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
 {
     const System *s = q->system;
     const int n = SIZE(s), count = COMPONENTS(s);
-    int stalled[count], is_driven = 0, has_tangents = 1;
+    int stalled[count], is_field[count], is_driven = 0, has_tangents = 1;
     double r[s->height], step[n], left[n], trial[n], magnitude[count], scale[count];
     double size[count], last_size[count], imbalance[count], last_imbalance[count], first[count];
     by_component(s, z, scale);
@@ -240,6 +241,9 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
     FOR(c, count) scale[c] = larger(scale[c], magnitude[c]);
     double norm = residual(q, z, r, 1);
     by_component(s, r, first), by_component(s, r, imbalance);
+    /* A multiplier, such as a pressure, has no diagonal entry, and its size tells nothing of others. */
+    FOR(c, count) is_field[c] = 0;
+    FOR(i, n) is_field[COMPONENT(s, i)] |= !s->held[i] && LANE(q->dy, GROUPS(COLOURS(s)), i, s->colour[i]) != 0;
     FOR(i, n) is_driven |= s->held[i] && r[i] != 0;
     for (int iteration = 0; iteration < MOST_ITERATIONS && isfinite(norm); iteration++) {
         if (largest(count, imbalance) == 0) return 1; /* at the start; later, `done` has seen to it */
@@ -265,8 +269,9 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
         /* The old factors tell what error is left. It is still taken off if it is negligible. */
         solve(q, r, left);
         by_component(s, z, scale), by_component(s, left, size), by_component(s, r, imbalance);
-        FOR(c, count) scale[c] = larger(scale[c], magnitude[c]);
-        double floor = SMALL_BESIDE_OTHERS * largest(count, scale), negligible = NEGLIGIBLE;
+        double beside = 0;
+        FOR(c, count) scale[c] = larger(scale[c], magnitude[c]), beside = larger(is_field[c] * scale[c], beside);
+        double floor = SMALL_BESIDE_OTHERS * beside, negligible = NEGLIGIBLE;
         FOR(c, count) if (last_size[c] > larger(LONG_STEP * scale[c], floor)) negligible = LAST_DIGITS;
         int done = isfinite(norm);
         FOR(i, n) done &= isfinite(left[i]) != 0;
@@ -278,7 +283,7 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
         if (!done) continue;
         if (!leaves_cusp(q, z, left, r, imbalance, first, scale)) {
             FOR(i, n) z[i] -= left[i];
-            if (origin && is_leap(q, scale, origin, z)) return 0;
+            if (origin && is_leap(q, scale, beside, origin, z)) return 0;
             load(q, z);
             return 1;
         }
