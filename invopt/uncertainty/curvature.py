@@ -53,6 +53,8 @@ class Curvature:
     @cached_property
     def responses(self) -> dict[int, np.ndarray]:
         """For each misfit, how its standardised values (rows) change along the basis (columns)."""
+        if not len(self.basis):
+            return {rows.index: np.zeros((rows.count, 0)) for rows in self.terms.rows}
         slopes = self.reduced.reading_slopes(list(self.basis))
         return {
             rows.index: rows.comparison.standardised(found)

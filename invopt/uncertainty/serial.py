@@ -20,11 +20,12 @@ _FALSE_ALARMS = 0.01  # at most this share of fits with independent noise is tak
 _IN_DOUBT = 0.2  # the chance below which it is worth finding what the fit has absorbed
 _LEAST_CONTRAST = 1.5  # of slow over fast power. Less would widen the errors by under a quarter.
 _FAR_BELOW_SIGMA = 0.01  # a mean square that only simulated data without noise leave
-_LOWEST = 48  # frequencies that the model is fitted to, beyond those that the fit has absorbed
+_LOWEST = 96  # frequencies that the model is fitted to, beyond those that the fit has absorbed
 _BAND = 1.25  # the ratio of a band's ends, and of the lengths of histories that are taken together
 _ABSORBED = 0.6  # the leverage above which a residual tells too little of the noise
 _CORNERS, _SLOWEST_CORNER = 14, 0.7  # the latter in half-waves over the record
 _SLOWEST_CUT_OFF = 6.0  # a slower one could not be told from an error of the model
+_PLAIN_ODDS = 5.0  # beforehand, for plain autoregressive noise over each other kind
 _WHITE_SHARES = (1e-5, 0.01, 0.1, 1.0)  # of the spectrum at zero frequency
 
 
@@ -154,16 +155,21 @@ def _lowest_spectrum(
     falls = 1 / (1 + np.vstack([drifting**2, filtered**8]))
     shapes = np.vstack([share + (1 - share) * falls for share in _WHITE_SHARES])
     normals = np.tensordot(1 / shapes, grams, 1)
-    fitted = np.linalg.solve(normals, (1 / shapes @ products)[..., None])[..., 0]
-    left = (residuals - np.tensordot(fitted, absorbed, (1, 2))) / shapes[..., None] ** 0.5
-    squares = np.sum(left**2, axis=(1, 2)) + np.finfo(float).tiny
+    pulls = 1 / shapes @ products
+    fitted = np.linalg.solve(normals, pulls[..., None])[..., 0]
+    whole = 1 / shapes @ np.sum(residuals**2, axis=1)
+    squares = np.maximum(
+        whole - np.sum(fitted * pulls, axis=1), 1e-14 * whole + np.finfo(float).tiny
+    )
     losses = distinct * np.log(shapes).sum(axis=1) + np.linalg.slogdet(normals)[1]
     losses += freedom * np.log(squares)
+    losses[:_CORNERS] -= 2 * np.log(_PLAIN_ODDS)
     weights, best = np.exp((losses.min() - losses) / 2), losses.argmin()
     # Two degrees of freedom less give the variance of Student's t.
     spectra = shapes * squares[:, None] / max(freedom / distinct - 2, 1.0)
     spectrum = np.exp(np.average(np.log(spectra), axis=0, weights=weights))
-    return spectrum, left[best] / squares[best] ** 0.5 * scales
+    left = (residuals - absorbed @ fitted[best]) / (shapes[best][:, None] * squares[best]) ** 0.5
+    return spectrum, left * scales
 
 
 def _coupled(noise: np.ndarray, slopes: np.ndarray) -> np.ndarray:

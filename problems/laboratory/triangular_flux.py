@@ -3,7 +3,7 @@
 This is the standard test of inverse heat conduction, after J. V. Beck: a plate with an insulated
 back takes a flux that rises and falls as a triangle. The readings are simulated, from the series
 solution with noise. Heat reaches the thermocouple late and smoothed, so the fit needs a
-regulariser. Try --set weight=0 to see why, and --regularisation discrepancy to have it chosen.
+regulariser. Try --set weight=0 to see why, and --regularisation evidence to have it chosen.
 """
 
 import invopt

@@ -61,8 +61,7 @@ def _linearised(reference, point):
     parts = reference.terms, reference.samples(point), reference.jacobians(point)
     for term, samples, jacobian in zip(*parts, strict=True):
         if term.has_rows:
-            sigma = np.ones(len(jacobian)) if term.sigma is None else term.sigma.ravel()
-            scaled = jacobian / sigma[:, None]
+            scaled = np.linalg.solve(term.lower, jacobian)
             misfits.append((term, np.ravel(samples - term.data), term.weight * scaled.T @ scaled))
     prior = reference.precision(point)
     hessian = prior + sum(part for _, _, part in misfits)

@@ -13,7 +13,8 @@ class Term:
     Attributes:
         piece: invopt's term. For the oracle, a function that gives the output at the present step.
         noise: If given, the data are simulated: the oracle's samples at the start, plus this.
-        has_rows: Whether it is a sum over independent measurements, with this `sigma` if any.
+        has_rows: Whether it is a sum over measurements, with this `sigma` if any.
+        lower: The Cholesky factor of their stated covariance, or the identity if none is stated.
         prior_of: The unknown that it regularises.
         is_logarithmic: Whether it does so in the logarithm.
         is_flat: Whether it leaves the level of a field free.
@@ -28,6 +29,7 @@ class Term:
     data: np.ndarray | float = 0.0
     has_rows: bool = False
     sigma: np.ndarray | None = None
+    lower: np.ndarray | None = None
     prior_of: object = None
     is_logarithmic: bool = False
     is_flat: bool = False

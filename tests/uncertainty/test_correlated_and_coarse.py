@@ -50,6 +50,13 @@ def test_errors_match_the_scatter_that_drifting_noise_causes(sensors, together):
     assert f"grew by a factor of {min(errors[-1] / plain):.1f}" in str(result)
 
 
+def test_drift_does_no_harm_where_every_parameter_is_on_a_bound():
+    problem, _ = ramp([0.2], sigma=0.1)
+    problem.parameters[0].bounds, problem.parameters[0].value = (None, 0.5), 0.0
+    notes = problem.solve().uncertainty.notes
+    assert len(notes) == 1 and "sit on their upper bound" in notes[0]
+
+
 def test_independent_noise_keeps_the_usual_errors():
     problem, data = ramp([0.2, 0.7], sigma=None)
     exact, changed = data.values.copy(), 0

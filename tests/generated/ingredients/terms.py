@@ -57,7 +57,7 @@ def _moments(case, name, count):
     return moments, np.transpose([np.interp(moments, times, unit) for unit in np.eye(len(times))])
 
 
-def _misfit(case, name, shape, sample, declare, observe):
+def _misfit(case, name, shape, sample, declare, observe, *, may_covary=False):
     """A term of squared, or Huber's, residuals. `declare` takes the user, the data and options."""
     draws = case.draws
     has_sigma = draws.data(f"{name}.has_sigma", [True, True, False])
@@ -68,14 +68,22 @@ def _misfit(case, name, shape, sample, declare, observe):
     noise = generator.choice([-2, -0.4, 0.4, 2], shape) * generator.uniform(0.9, 1.1, shape)
     noise *= sigma if has_sigma else 0.1
 
+    lower, stated = np.eye(noise.size) * np.ravel(sigma if has_sigma else 1), {"sigma": sigma}
+    if may_covary and has_sigma and draws.data(f"{name}.has_covariance", [False, False, True]):
+        mixed = lower @ (
+            np.eye(noise.size) + np.tril(generator.uniform(-0.3, 0.3, lower.shape), -1)
+        )
+        noise = (mixed @ (noise / sigma).ravel()).reshape(shape)
+        lower, stated = mixed, {"sigma": None, "covariance": mixed @ mixed.T}
+
     def loss(residuals):
-        sizes = abs(residuals / (sigma if has_sigma else 1))
+        sizes = abs(np.linalg.solve(lower, np.ravel(residuals)))
         if huber is None:
             return np.sum(sizes**2) / 2
         return np.sum(np.where(sizes <= huber, sizes**2 / 2, huber * (sizes - huber / 2)))
 
-    piece = both(lambda user: declare(user, term.data, sigma, huber), observe)
-    term = Term(piece, sample, loss, noise=noise, sigma=sigma, has_rows=True)
+    piece = both(lambda user: declare(user, term.data, huber=huber, **stated), observe)
+    term = Term(piece, sample, loss, noise=noise, sigma=sigma, lower=lower, has_rows=True)
     return term
 
 
@@ -99,10 +107,12 @@ def _integral_misfit(case, name, form, observe):
     count = case.draws.data(f"{name}.rows", [2, 6]) if case.has_time else 1
     moments, in_time = _moments(case, name, count)
 
-    def declare(user, data, sigma, huber):
-        return invopt.IntegralMisfit(user(form), data, times=moments, sigma=sigma, huber=huber)
+    def declare(user, data, **options):
+        return invopt.IntegralMisfit(user(form), data, times=moments, **options)
 
-    return _misfit(case, name, count, lambda outputs: in_time @ outputs, declare, observe)
+    return _misfit(
+        case, name, count, lambda outputs: in_time @ outputs, declare, observe, may_covary=True
+    )
 
 
 def _is_free(case, name):
@@ -123,9 +133,9 @@ def point_misfit(case, name):
     weights = generator.uniform(-1, 1, (count, width)) if is_summed else None
     shape = (count,) if is_summed or width == 1 else (count, width)
 
-    def declare(user, data, sigma, huber):
+    def declare(user, data, sigma, **options):
         rows = invopt.Measurements(sites.points, data, times=moments, sigma=sigma, weights=weights)
-        return invopt.PointMisfit(user(reading), rows, huber=huber)
+        return invopt.PointMisfit(user(reading), rows, **options)
 
     def observe(oracle):
         values = oracle.at_points(oracle(reading), case.grid.spots)
@@ -135,7 +145,7 @@ def point_misfit(case, name):
         values = np.einsum("rs,src->rc", in_time, outputs)
         return (values * weights).sum(axis=1) if is_summed else values.reshape(shape)
 
-    return _misfit(case, name, shape, sample, declare, observe)
+    return _misfit(case, name, shape, sample, declare, observe, may_covary=True)
 
 
 @TERMS.add()
