@@ -82,6 +82,8 @@ class Graph:
     ) -> None:
         self.mesh, self.comm, self.times, self.motion = mesh, mesh.comm, times, motion
         self.stepping = times is not None
+        for state in states:  # even one of numbers, whose integrals are summed over these ranks
+            self._check_ranks(state)
         self.states = [Variable(state, active=True, fast=self.stepping) for state in states]
         self.clock = None if t is None else Variable(t, fast=True)
         self.parameters = [Variable(self._on_same_ranks(p), active=True) for p in parameters]
@@ -283,13 +285,16 @@ class Graph:
 
     def _on_same_ranks(self, symbol: Expr) -> Expr:
         if _is_field(symbol):
-            relation = MPI.Comm.Compare(symbol.function_space.mesh.comm, self.comm)
-            if relation not in (MPI.IDENT, MPI.CONGRUENT):
-                raise InputError(
-                    f"The mesh of '{symbol}' is spread over other ranks than the model's. "
-                    "Make both with the same communicator."
-                )
+            self._check_ranks(symbol)
         return symbol
+
+    def _check_ranks(self, function: fem.Function) -> None:
+        relation = MPI.Comm.Compare(function.function_space.mesh.comm, self.comm)
+        if relation not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError(
+                f"The mesh of '{function}' is spread over other ranks than the model's. "
+                "Make both with the same communicator."
+            )
 
     def _with_numbers_bundled(self, form: ufl.Form) -> ufl.Form:
         """Gather number parameters in one function, so that one form serves them all.

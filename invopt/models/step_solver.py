@@ -147,6 +147,9 @@ class StepSolver:
         held_values = layout.own(link.with_boundary(rule, base, link.zero))[jacobian.held]
         sizes = link.zeros[:width]
         for index, (carried, c) in enumerate(zip(base, rule.gain, strict=True)):
+            below = (rule.solved[index % width] - index) // width
+            if not c and below > 0:  # a rate may be all round-off, as after a steady start
+                c = np.ptp(link.graph.times) ** below
             if c and carried is not None:
                 sizes[index % width] = np.maximum(sizes[index % width], np.abs(carried / c))
         return Equations(

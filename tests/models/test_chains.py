@@ -82,6 +82,21 @@ def test_the_steady_start_may_have_the_models_own_residual():
     assert_derivatives(problem, lambda k: (1 / k + 2) / (1 + k))
 
 
+@pytest.mark.parametrize("scheme", [{"scheme": "crank-nicolson"}, {"beta": 0}])
+def test_a_nonlinear_model_stays_at_its_steady_start(scheme):
+    """Newton's method then seeks a rate that is all round-off."""
+    r = Rod()
+    x = ufl.SpatialCoordinate(r.mesh)[0]
+    kind, rates = (
+        (invopt.Dynamic, [r.rate, r.other]) if "beta" in scheme else (invopt.Transient, [r.rate])
+    )
+    F = (r.u.dx(0) * r.v.dx(0) + (sum(rates) + r.rate**3 + r.k * r.u - ufl.exp(x)) * r.v) * r.dx
+    model = kind(F, r.u, *rates, times=np.arange(4) / 50, initial=invopt.Steady(F, r.u), **scheme)
+    problem = invopt.Problem(model, invopt.AtTime(r.u * r.dx), [r.k])
+    assert problem.value() == pytest.approx((np.e - 1) / 1.5)
+    assert problem.counts["factorisations"] <= 6
+
+
 def test_an_initial_value_may_be_the_rate_of_an_earlier_model():
     r = Rod()
     heat = invopt.Transient((r.rate - r.k) * r.v * r.dx, r.T, r.rate, times=[0, 1])
@@ -129,6 +144,18 @@ def test_a_state_is_carried_to_another_mesh():
     sensor = invopt.PointMisfit(r.T, invopt.Measurements([[1.0]], [0.0]))
     problem = invopt.Problem([heat, mechanics], u * fine.dx + sensor, [r.k])
     assert_derivatives(problem, lambda k: (1 / 3 + 1 / 2) / k**2)
+
+
+def test_a_model_on_other_ranks_is_not_counted_twice(comm):
+    r, point = Rod(), invopt.physics.point()
+    c = fem.Function(fem.functionspace(point, ("DG", 0)))
+    lumped = invopt.Steady((c - r.k) * ufl.TestFunction(c.function_space) * ufl.dx(point), c)
+    given = [lumped, invopt.Steady((r.T - 1) * r.v * r.dx, r.T)], c * ufl.dx(point), [r.k]
+    if comm.size == 1:
+        assert invopt.Problem(*given).value() == pytest.approx(1.5)
+    else:
+        with pytest.raises(invopt.InputError, match="other ranks"):
+            invopt.Problem(*given)
 
 
 def test_mistakes_are_named():
