@@ -5,6 +5,7 @@ import numpy as np
 from .grids import DIMENSIONS, Grid
 from .ingredients import (
     conditions,
+    fields,
     integrals,
     regularisers,
     schemes,
@@ -30,6 +31,8 @@ class Case:
     Attributes:
         is_fit: Whether the objective is of the kind that has error bars.
         odds_of_coefficients: From these it is drawn whether a coefficient is more than 1.
+        is_split: Whether invopt gets each block of a mixed state as a function of its own.
+        periods: The axes along which the mesh is periodic.
         options: Further arguments of the model, such as its shape.
         checkpoints: For how many steps' states there is memory, or None for plenty.
     """
@@ -38,26 +41,32 @@ class Case:
         self.draws = draws
         self.unknowns, self.coefficients, self.options = {}, [], {}
         self.integrals, self.conditions, self.loads, self.initial, self.terms = [], [], [], [], []
-        self.default_rules = set()
+        self.default_rules, self.fields, self.periodic = set(), [], []
         self.has_histories = self.has_tabulated_supports = False
         self.has_ghosts = draws.data("ghost_cells", [True, False], shared=True)
 
         cell = draws.structure("cell", [*DIMENSIONS, "interval", "triangle", "one_cell"])
         self.is_one_cell = cell == "one_cell"
+        count = 0 if self.is_one_cell else draws.structure("periods", [0] * 6 + [1, 2])
+        self.periods = range(min(count, DIMENSIONS.get(cell, 1)))
         self.grid = self._grid("interval" if self.is_one_cell else cell)
         self.element = spaces.SPACES.draw(draws, "space", self)
         self.components = spaces.components(self.element)
+        self.is_split = self.element.is_mixed and draws.structure("is_split", [True, False])
         self.units = Units(self)
         self.scheme = schemes.SCHEMES.draw(draws, "scheme", self)
         self.has_time = self.scheme.states > 1
         self.times = schemes.draw_times(draws) if self.has_time else np.zeros(1)
         self.is_fit = draws.structure("is_fit", [False, False, True])
         odds = [True, *[False] * (2 if self.grid.dim < 3 else 5)]  # slow to compile in 3-D
-        self.has_shape = not self.is_one_cell and draws.structure("has_shape", odds)
+        self.has_shape = not (self.is_one_cell or self.periods) and draws.structure(
+            "has_shape", odds
+        )
         plainness = draws.structure("plainness", [0, 1, 2, 2, 3, 3])
         self.odds_of_coefficients = [True, *[False] * plainness]
 
         integrals.add_residual(self)
+        fields.add_fields(self)
         conditions.add_conditions(self)
         self.options |= solvers.draw_options(self)
         if self.has_shape:
@@ -85,4 +94,4 @@ class Case:
         order = draws.structure("geometry_order", [1, 1, 1, 2] if dim == 2 else [1])
         counts = draws.data("cells", _COUNTS[dim], shared=True)
         distortion = draws.data("distortion", [0.0, 0.1, 0.2], shared=True)
-        return Grid(cell, counts, lengths, generator, order, distortion)
+        return Grid(cell, counts, lengths, generator, order, distortion, self.periods)

@@ -33,7 +33,7 @@ class Grid:
             so that the oracle compiles one expression for all of them.
     """
 
-    def __init__(self, cell, counts, lengths, generator, order=1, distortion=0.0):
+    def __init__(self, cell, counts, lengths, generator, order=1, distortion=0.0, periods=()):
         self.cell, self.dim, self.order, self.lengths = cell, len(counts), order, lengths
         self.element = basix.ufl.element("Lagrange", cell, order, shape=(self.dim,))
         self.spots = np.vstack([_INSIDE[:, : self.dim], basix.geometry(basix.CellType[cell])])
@@ -47,6 +47,8 @@ class Grid:
         self.points = nodes.tabulate_dof_coordinates()[:, : self.dim] * lengths
         self.cells = generator.permutation(nodes.dofmap.list).astype(np.int64)
         moves = generator.uniform(-1, 1, self.points.shape) * lengths / counts
+        if periods:
+            moves = moves[KDTree(self.points).query(self.wrapped(self.points, periods))[1]]
         for name, (axis, _) in self.planes.items():
             moves[self.on(name)(self.points.T), axis] = 0
         self.points += distortion / order**3 * moves
@@ -55,6 +57,11 @@ class Grid:
         """The test for points on a side or on the seam."""
         axis, coordinate = self.planes[name]
         return lambda x: np.isclose(x[axis], coordinate)
+
+    def wrapped(self, points, axes):
+        """The points, with those on the far side along these axes taken to the near one."""
+        is_far = np.isclose(points, self.lengths) & np.isin(range(self.dim), axes)
+        return np.where(is_far, 0, points)
 
     def within(self, region):
         """The test for the midpoints of the cells of "west" or "east"."""

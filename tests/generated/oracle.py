@@ -32,6 +32,9 @@ class Oracle(Side):
         on_values: Called when the values have changed.
         on_time: Called with each new time.
         loads: Each gives a vector, which is subtracted from the residual.
+        size: That of an array with the entries of the state, then the further fields' unknowns.
+        orders: For each of these, the order of its highest time derivative.
+        leaders: For each, the entry whose value it takes. Without a periodic condition, itself.
     """
 
     is_oracle = True
@@ -42,10 +45,17 @@ class Oracle(Side):
         self.values = {name: unknown.start.copy() for name, unknown in case.unknowns.items()}
         self.inputs += [self.values[u.name] for u in case.unknowns.values() if not u.is_listed]
         self.on_values, self.on_time = [], []
-        self.size = self.u.x.array.size
+        self._bases = [np.eye(self.u.x.array.size), *(self(f.space)[1] for f in case.fields)]
+        sizes = [basis.shape[1] for basis in self._bases]
+        self.size, self._ends = sum(sizes), np.cumsum(sizes)[:-1]
+        self.orders = np.repeat([case.scheme.order, *(f.order for f in case.fields)], sizes)
         self.cells = np.arange(len(case.grid.cells), dtype=np.int32)
         self.cell_of_grid = np.argsort(self.mesh.topology.original_cell_index)
-        self._integrals = [compiled(self(integral)) for integral in case.integrals]
+        equations = [case.integrals, *(field.integrals for field in case.fields)]
+        self._integrals = [[compiled(self(integral)) for integral in own] for own in equations]
+        self.leaders = np.arange(self.size)
+        for condition in case.periodic:
+            self(condition.piece)
         self.loads = [self(load) for load in case.loads]
         self._conditions = [self(condition.piece) for condition in case.conditions]
         self._observers = [self(term.piece) for term in case.terms]
@@ -73,26 +83,30 @@ class Oracle(Side):
             update(time)
 
     def set_states(self, *arrays):
-        for function, array in zip(self.states, arrays, strict=True):
-            function.x.array[:] = array
+        for functions, array in zip(self.functions, arrays, strict=True):
+            parts = np.split(array, self._ends)
+            for function, basis, part in zip(functions, self._bases, parts, strict=True):
+                function.x.array[:] = basis @ part
 
     def residual(self, load=None):
-        vector = np.zeros(self.size)
-        for integral in self._integrals:
-            fem.assemble_vector(vector, integral)
-        return vector - (self._load() if load is None else load)
+        """An entry that follows another adds its equation to that one's."""
+        pairs = zip(self._integrals, self._bases, strict=True)
+        vector = np.concatenate([_assembled(forms, len(basis)) @ basis for forms, basis in pairs])
+        vector -= self._load() if load is None else load
+        return np.bincount(self.leaders, vector, self.size)
 
-    def solve(self, states_of, guess, *, held=0, order=0):
+    def solve(self, states_of, guess, *, held=0, order=0, load=0):
         """Find the z at which `states_of(z)` solve the equations. Sets the states and gives them.
 
         The conditions act on the state number `held`, by that `order` of their time derivative.
+        `load` is added to the model's own.
         """
-        load, conditions = self._load(), [condition(order) for condition in self._conditions]
+        load, conditions = load + self._load(), [condition(order) for condition in self._conditions]
 
         def equations(z):
             states = states_of(z)
             self.set_states(*states)
-            rows = self.residual(load)
+            rows = self.residual(load) + (z - z[self.leaders])
             for impose in conditions:
                 impose(rows, states[held])
             return rows
@@ -109,7 +123,16 @@ class Oracle(Side):
         excess = np.zeros(self.size)
         for condition in self._conditions:
             condition(order)(excess, array)
-        return array - excess
+        return (array - excess)[self.leaders]
+
+    def solve_alone(self, function, forms):
+        """Solve the equations of another model for its state, from the present one."""
+
+        def equations(z):
+            function.x.array[:] = z
+            return _assembled(forms, len(z))
+
+        function.x.array[:] = _newton(equations, function.x.array.copy(), None)[0]
 
     def integral(self, form):
         """A function that gives the present value of a scalar form."""
@@ -220,6 +243,13 @@ class Oracle(Side):
 def compiled(form):
     assert len({integral.integrand() for integral in form.integrals()}) == 1
     return fem.form(form)
+
+
+def _assembled(forms, size):
+    vector = np.zeros(size)
+    for form in forms:
+        fem.assemble_vector(vector, form)
+    return vector
 
 
 def _newton(equations, z, factors):

@@ -18,8 +18,9 @@ class Side:
 
     Attributes:
         states: The state `u`, and then whatever else the scheme keeps, such as its rate.
-        functions: These as the model holds them, which may be in other units.
+        functions: For each of these, a list of the model's functions. They may be in other units.
         v: The test function.
+        fields, tests: Like `states` and `v`, for each further field.
         inputs: The constants and functions that are no unknowns of the problem, as arrays.
     """
 
@@ -32,8 +33,19 @@ class Side:
             self.x = ufl.as_vector([0.4])
         self.t = self.clock = fem.Constant(mesh, 0.0)
         self.V = fem.functionspace(mesh, case.element)
-        self.states = self.functions = [fem.Function(self.V) for _ in range(case.scheme.states)]
-        self.u, self.v = self.states[0], ufl.TestFunction(self.V)
+        self.is_split = case.is_split and not self.is_oracle
+        parts = case.element.sub_elements if self.is_split else []
+        self.blocks = [fem.functionspace(mesh, element) for element in parts] or [self.V]
+        spaces, count = [*self.blocks, *(self(f.space)[0] for f in case.fields)], len(self.blocks)
+        self.functions = [list(map(fem.Function, spaces)) for _ in range(case.scheme.states)]
+        tests = list(map(ufl.TestFunction, spaces))
+        if len(spaces) > 1 and not self.is_oracle:
+            tests = ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces))
+        self.states = [_joined(level[:count]) for level in self.functions]
+        self.u, self.v = self.states[0], _joined(tests[:count])
+        by_field = list(zip(*self.functions, strict=True))
+        self.fields = dict(zip(case.fields, by_field[count:], strict=True))
+        self.tests = dict(zip(case.fields, tests[count:], strict=True))
 
     def __call__(self, piece):
         if piece not in self._made:
@@ -45,7 +57,7 @@ class Side:
             array *= factor
 
     def subspace(self, path):
-        space = self.V
+        space, path = (self.blocks[path[0]], path[1:]) if self.is_split else (self.V, path)
         for index in path:
             space = space.sub(index)
         return space
@@ -61,6 +73,14 @@ class Side:
         function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
         function.x.array[:] = test(function.function_space.tabulate_dof_coordinates().T)
         return function
+
+
+def _joined(blocks):
+    if len(blocks) == 1:
+        return blocks[0]
+    return ufl.as_vector(
+        [block[index] for block in blocks for index in np.ndindex(block.ufl_shape)]
+    )
 
 
 def component(vector, index):

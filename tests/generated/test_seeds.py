@@ -16,8 +16,8 @@ def seeds(structures, *data):
     return [structure * SEEDS_PER_STRUCTURE + number for structure in structures for number in data]
 
 
-def assert_agrees(seed):
-    report = check(seed)
+def assert_agrees(seed, forced=None):
+    report = check(seed, forced)
     if report.unsuitable and not report.failures:
         pytest.skip(report.unsuitable)
     assert not report.failures, str(report)
@@ -46,6 +46,46 @@ def test_on_two_ranks(seed):
 @pytest.mark.parametrize("seed", seeds([0], 4))
 def test_on_three_and_four_ranks(seed):
     assert_agrees(seed)
+
+
+COUPLED = {
+    "periodic with further fields": {
+        "space": "quadratic_and_linear",
+        "is_split": "True",
+        "scheme": "bdf2",
+        "periods": "1",
+        "fields": "2",
+        "field0": "floating_body",
+        "field1": "in_region",
+    },
+    "chain from a steady start": {
+        "scheme": "generalised_alpha",
+        "stiffness.varies": "True",
+        "stiffness": "state_of_earlier_model",
+        "stiffness.source.varies": "True",
+        "stiffness.source": "formula_of_time",
+        "initial": "steady_start",
+        "fields": "1",
+        "field0": "floating_body",
+        "field0.order": "1",
+    },
+    "multipliers on a cell": {
+        "cell": "triangle",
+        "scheme": "steady",
+        "periods": "2",
+        "fields": "2",
+        "field0": "prescribed_mean",
+        "field1": "on_boundary",
+    },
+}
+
+
+@pytest.mark.slow
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("name", COUPLED)
+def test_coupled_models(name):
+    plain = {"cell": "interval", "space": "linear", "has_shape": "False", "integrals": "0"}
+    assert_agrees(0, plain | {"terms": "1", "experiments": "1"} | COUPLED[name])
 
 
 def test_the_oracle_runs_no_code_of_invopt():

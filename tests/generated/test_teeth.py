@@ -22,6 +22,8 @@ ROD = {
     "is_fit": "False",
     "has_shape": "False",
     "has_units": "False",
+    "periods": "0",
+    "fields": "0",
     "solver": "default",
     "stiffness.varies": "True",
     "stiffness": "number",

@@ -1,10 +1,12 @@
 """States a problem with invopt's public names, as a user would."""
 
 from functools import partial
+from itertools import islice
 
 import invopt
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from .sides import Side
@@ -13,27 +15,47 @@ _BYTES_BESIDE_AN_ARRAY = 250  # what Python adds, which `memory` must hold too
 
 
 class User(Side):
-    """Attributes `model` and `problem` are invopt's.
+    """Attributes `model` and `problem` are invopt's, and `earlier` the models before it in a chain.
 
     Args:
         meshes: Those made so far on this communicator, by name. Experiments share them.
     """
 
     def __init__(self, case, comm, meshes):
-        self._comm, self._meshes = comm, meshes
+        self._comm, self._meshes, self.earlier = comm, meshes, []
         super().__init__(case, self.mesh_of("model", case.grid, case.has_ghosts))
-        self.states = [case.units.plain_state(self, function) for function in self.functions]
+        self.states = [case.units.plain_state(self, function) for function in self.states]
         self.u, self.v = self.states[0], case.units.of_force(self, self.v)
-        self.model = case.scheme.model(
-            self,
-            sum(self(integral) for integral in case.integrals),
-            bcs=[self(condition.piece) for condition in case.conditions],
-            loads=[self(load) for load in case.loads],
-            **{name: self(piece) for name, piece in case.options.items()},
-        )
+        integrals = [*case.integrals, *(own for field in case.fields for own in field.integrals)]
+        self.residual = sum(map(self, integrals))
+        self.arguments = {name: self(piece) for name, piece in case.options.items()} | {
+            "bcs": [self(condition.piece) for condition in (*case.conditions, *case.periodic)],
+            "loads": [self(load) for load in case.loads],
+            "entity_maps": [found for field in case.fields for found in self(field.space)[1]],
+        }
+        self.model = case.scheme.model(self, self.residual, **self.arguments)
         objective = sum(term.weight * self(term.piece) for term in case.terms)
         parameters = [self(unknown) for unknown in case.listed]
-        self.problem = invopt.Problem(self.model, objective, parameters, **self._memory())
+        models = [*self.earlier, self.model] if self.earlier else self.model
+        self.problem = invopt.Problem(models, objective, parameters, **self._memory())
+
+    def listed(self, functions):
+        """One function by itself, and several as a list."""
+        return functions if len(functions) > 1 else functions[0]
+
+    def by_function(self, value):
+        """An initial value of the state, for each of the model's functions."""
+        if isinstance(value, int | invopt.Steady):
+            return value
+        values = [value]
+        if self.is_split:
+            entries = iter(value)
+            shapes = (block.value_shape for block in self.blocks)
+            values = [
+                ufl.as_vector(list(islice(entries, *shape))) if shape else next(entries)
+                for shape in shapes
+            ]
+        return self.listed([*values, *[0] * len(self.fields)])
 
     def mesh_of(self, name, grid, ghosts=True):
         if name not in self._meshes:
@@ -43,10 +65,9 @@ class User(Side):
     def _memory(self):
         if self.case.checkpoints is None:
             return {}
-        array = (
-            self._comm.allreduce(self.functions[0].x.array.nbytes, MPI.MAX) + _BYTES_BESIDE_AN_ARRAY
-        )
-        return {"memory": self.case.checkpoints * len(self.states) * array}
+        states = (y for model in (*self.earlier, self.model) for y in model.solved_states())
+        step = sum(y.x.array.nbytes + _BYTES_BESIDE_AN_ARRAY for y in states)
+        return {"memory": self.case.checkpoints * self._comm.allreduce(step, MPI.MAX)}
 
 
 class Stated:

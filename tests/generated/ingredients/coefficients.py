@@ -231,6 +231,52 @@ def from_coarse_mesh(slot):
     return both(lambda user: invopt.interpolated(user.mesh, user(unknown)), for_oracle)
 
 
+@COEFFICIENTS.add(_in_space, weight=2)
+def state_of_earlier_model(slot):
+    """A steady model, which follows whatever its source does, or one that steps along."""
+    case = slot.case
+    # invopt refuses a support that moves with a steady model, whose rate it cannot know.
+    may_move = slot.in_time and not slot.name.startswith("condition")
+    steps = may_move and slot.choose("steps", [True, False])
+    source = coefficient(case, f"{slot.name}.source", in_time=may_move)
+    cubic = slot.choose("cubic", [0, 0.2])
+
+    def equations(side):
+        space = fem.functionspace(side.mesh, ("Lagrange", 1))
+        w, rate, z = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+        balance = w + cubic * w**3 + (0.3 * rate if steps else 0) - side(source) * (1 + side.x[0])
+        dx = ufl.dx(side.mesh, degree=2)
+        return w, rate, (0.1 * ufl.inner(ufl.grad(w), ufl.grad(z)) + balance * z) * dx
+
+    def for_invopt(user):
+        w, rate, F = equations(user)
+        shape = user(case.options["shape"]) if case.has_shape else None
+        timed = {"times": case.times, "t": user.t, "initial": 0.5, "shape": shape}
+        model = invopt.Transient(F, w, rate, **timed) if steps else invopt.Steady(F, w, shape=shape)
+        user.earlier.append(model)
+        return 0.7 + 0.2 * w
+
+    def for_oracle(oracle):
+        w, rate, F = equations(oracle)
+        old, dt = w.copy(), _constant(oracle, 1)
+        forms = [fem.form(ufl.replace(F, {rate: (w - old) / dt}))]
+
+        def update(time):
+            if steps and time == case.times[0]:
+                w.x.array[:] = 0.5
+                return
+            old.x.array[:], dt.value = (
+                w.x.array,
+                time - case.times[case.times.searchsorted(time) - 1],
+            )
+            oracle.solve_alone(w, forms)
+
+        oracle.on_time.append(update)
+        return 0.7 + 0.2 * w
+
+    return both(for_invopt, for_oracle)
+
+
 @PAIRS.add(weight=2)
 def array(slot):
     return slot.unknown(2)

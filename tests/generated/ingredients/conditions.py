@@ -1,7 +1,8 @@
-"""Dirichlet conditions, point loads and initial values."""
+"""Dirichlet and periodic conditions, point loads and initial values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import invopt
 
@@ -9,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
+from scipy.spatial import KDTree
 
 from ..draws import Menu
 from ..sides import both, pattern, spread
@@ -42,6 +44,9 @@ def add_conditions(case):
         for number in range(draws.structure("conditions", [0, 1, 1, 2, 2])):
             name = f"condition{number}"
             case.conditions.append(CONDITIONS.draw(draws, name, case, name))
+        if case.periods:
+            path = draws.structure("periodic.subspace", list(_parts(case, continuous=True)))
+            case.periodic = [_periodic(case, path, axis) for axis in case.periods]
     if not case.is_one_cell and draws.structure("has_loads", [False, False, True]):
         case.loads.append(LOADS.draw(draws, "load", case, "load"))
     for name in ["initial", "initial_velocity"][: case.scheme.starts]:
@@ -52,7 +57,7 @@ def _parts(case, *, continuous=False):
     """The components under each path of `sub` calls: the whole state, its blocks, and singly."""
     parts = {}
     for path in case.components:
-        for length in range(len(path) + 1):
+        for length in range(case.is_split, len(path) + 1):
             parts.setdefault(path[:length], []).append(path)
     return {
         path: components
@@ -148,6 +153,31 @@ def point_loads(case, name):
     return both(for_invopt, for_oracle)
 
 
+def _periodic(case, path, axis):
+    """For the oracle, each of the conditions ties the entries along all the periodic axes."""
+    grid = case.grid
+
+    def for_invopt(user):
+        sides = (facets(user, name) for name in grid.sides[2 * axis : 2 * axis + 2])
+        return invopt.Periodic(user.subspace(path), *sides)
+
+    def for_oracle(oracle):
+        held = [entry for condition in case.conditions for entry in oracle(condition.entries)]
+        for space in map(oracle.subspace, _parts(case)[path]):
+            entries, first = np.unique(space.dofmap.list, return_index=True)
+            points = oracle.at_points(oracle.x, space.element.interpolation_points)()
+            points = points.reshape(-1, grid.dim)[first]
+            near = grid.wrapped(points, case.periods)
+            is_held, far_sides = np.isin(entries, held), (points != near).sum(axis=1)
+            for own, group in enumerate(KDTree(near).query_ball_point(near, 1e-9)):
+                leader = (
+                    own if is_held[own] else min(group, key=lambda i: (~is_held[i], far_sides[i]))
+                )
+                oracle.leaders[entries[own]] = entries[leader]
+
+    return Condition(both(for_invopt, for_oracle), lambda oracle: [], path)
+
+
 @LOADS.add()
 def moving_loads(case, name):
     """They swing through several cells in time, and a coefficient shifts them a little."""
@@ -218,5 +248,37 @@ def unknown_field(case, name):
     unknown = Unknown(case, name, element=case.element, may_vanish=True)
     return both(
         lambda user: case.units.of_state(user, user(unknown)),
-        lambda oracle: oracle(unknown).x.array.copy,
+        lambda oracle: partial(_padded, oracle(unknown).x.array, oracle.size),
     )
+
+
+def _padded(array, size):
+    return np.pad(array, (0, size - len(array)))
+
+
+@STARTS.add(lambda case, name: name == "initial" and case.scheme.order)
+def steady_start(case, name):
+    """The model's own equations at rest with one more load, on its own functions or on others."""
+    shares_functions = case.draws.structure(f"{name}.shares_functions", [True, False])
+
+    def load(side):
+        return 0.2 * ufl.inner(spread(1.0, side.v), side.v) * ufl.dx(side.mesh, degree=2)
+
+    def for_invopt(user):
+        F, (functions, *rates) = user.residual - load(user), user.functions
+        if not shares_functions:
+            twins = {u: u.copy() for u in functions}
+            at_rest = {y: ufl.zero(y.ufl_shape) for level in rates for y in level}
+            F, functions = ufl.replace(F, twins | at_rest), list(twins.values())
+        return invopt.Steady(F, user.listed(functions), **user.arguments)
+
+    def for_oracle(oracle):
+        zero, form = np.zeros(oracle.size), fem.form(load(oracle))
+
+        def solved():
+            more = _padded(fem.assemble_vector(form).array, oracle.size)
+            return oracle.solve(lambda u: (u, *[zero] * case.scheme.order), zero, load=more)[0]
+
+        return solved
+
+    return both(for_invopt, for_oracle)

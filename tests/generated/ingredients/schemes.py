@@ -21,6 +21,7 @@ class Scheme:
         starts: How many of them have initial values.
         model: Makes invopt's model from the user, the residual and the other arguments.
         steps: Takes the oracle through the times, and yields while it holds the states at each.
+        order: That of the highest time derivative.
         inertia: Gives what the mass multiplies.
     """
 
@@ -28,6 +29,7 @@ class Scheme:
     starts: int
     model: Callable
     steps: Callable
+    order: int
     inertia: Callable = lambda side: side.states[-1]
 
 
@@ -43,14 +45,30 @@ def draw_times(draws):
 
 
 def _timed(kind, user, F, **options):
-    starts = zip(["initial", "initial_velocity"], map(user, user.case.initial), strict=False)
-    return kind(F, *user.functions, times=user.case.times, t=user.t, **dict(starts), **options)
+    values = (user.by_function(user(piece)) for piece in user.case.initial)
+    starts = dict(zip(["initial", "initial_velocity"], values, strict=False))
+    functions = map(user.listed, user.functions)
+    return kind(F, *functions, times=user.case.times, t=user.t, **starts, **options)
 
 
 def _start(oracle):
     """Go to the first time, and give the initial values."""
     oracle.set_time(oracle.case.times[0])
-    return [oracle(piece)() for piece in oracle.case.initial]
+    return [oracle(piece)()[oracle.leaders] for piece in oracle.case.initial]
+
+
+def _solved_start(oracle, *given):
+    """Solve for the highest time derivative of each field."""
+    order, zero = len(given), 0 * given[0]
+
+    def states(z):
+        return [np.where(oracle.orders == i, z, y) for i, y in enumerate([*given, zero])]
+
+    return oracle.solve(states, zero, held=order, order=order)
+
+
+def _has_mixed_orders(oracle):
+    return oracle.orders.min() < oracle.orders.max()
 
 
 def _lengths(oracle):
@@ -64,44 +82,109 @@ def _lengths(oracle):
 @SCHEMES.add(weight=2)
 def steady(case):
     def steps(oracle):
+        oracle.set_time(0.0)
         yield oracle.solve(lambda u: (u,), np.zeros(oracle.size))
 
-    return Scheme(
-        1, 0, lambda user, F, **options: invopt.Steady(F, *user.functions, **options), steps
-    )
+    def model(user, F, **options):
+        return invopt.Steady(F, user.listed(user.functions[0]), **options)
+
+    return Scheme(1, 0, model, steps, 0)
 
 
-def _theta_method(name, theta):
-    """(u - u_old) / dt = theta rate + (1 - theta) rate_old."""
+def _first_order(name, rate_of):
+    """`rate_of` takes the oracle, the states of all steps so far, the step's length and u."""
 
     def model(user, F, **options):
         return _timed(invopt.Transient, user, F, scheme=name, **options)
 
-    def step(oracle, u_old, rate_old, dt):
-        def states(u):
-            return u, ((u - u_old) / dt - (1 - theta) * rate_old) / theta
-
-        return oracle.solve(states, u_old)
-
     def steps(oracle):
-        (start,) = _start(oracle)
-        states = oracle.solve(lambda rate: (start, rate), 0 * start, held=1, order=1)
+        past = [_solved_start(oracle, *_start(oracle))]
         yield
         for dt in _lengths(oracle):
-            states = step(oracle, *states, dt)
+            past.append(
+                oracle.solve(lambda u, dt=dt: (u, rate_of(oracle, past, dt, u)), past[-1][0])
+            )
             yield
 
-    return Scheme(2, 1, model, steps)
+    return Scheme(2, 1, model, steps, 1)
 
 
 @SCHEMES.add()
 def backward_euler(case):
-    return _theta_method("backward-euler", 1.0)
+    return _first_order("backward-euler", lambda oracle, past, dt, u: (u - past[-1][0]) / dt)
 
 
 @SCHEMES.add()
 def crank_nicolson(case):
-    return _theta_method("crank-nicolson", 0.5)
+    def rate_of(oracle, past, dt, u):
+        slope = (u - past[-1][0]) / dt
+        return slope if len(past) == 1 and _has_mixed_orders(oracle) else 2 * slope - past[-1][1]
+
+    return _first_order("crank-nicolson", rate_of)
+
+
+@SCHEMES.add()
+def bdf2(case):
+    def rate_of(oracle, past, dt, u):
+        """The slope of the polynomial through the new state and up to two earlier ones."""
+        times = oracle.case.times[: len(past) + 1][-3:]
+        values = [*(states[0] for states in past[-2:]), u]
+        slopes = np.diff(values, axis=0) / np.diff(times)[:, None]
+        return slopes[-1] + dt * (slopes[-1] - slopes[0]) / np.ptp(times)
+
+    return _first_order("bdf2", rate_of)
+
+
+def _second_order(options, beta, gamma, alpha_m=0.0, alpha_f=0.0):
+    """Generalised-alpha as Arnold and Bruls write it, which without the alphas is Newmark's rule.
+
+    (1 - alpha_m) b + alpha_m b_old = (1 - alpha_f) a + alpha_f a_old. Newmark's formulas take b.
+    `options` and `beta` are functions, since they depend on what is drawn later.
+    """
+
+    def model(user, F, **others):
+        return _timed(invopt.Dynamic, user, F, **options(), **others)
+
+    def step(oracle, u_old, v_old, a_old, b_old, dt):
+        own_beta = np.where(oracle.orders == 2, beta(), max(beta(), gamma / 2))
+
+        def shifted(a):
+            return ((1 - alpha_f) * a + alpha_f * a_old - alpha_m * b_old) / (1 - alpha_m)
+
+        def states(z):
+            b = shifted(z)
+            u = u_old + dt * v_old + dt**2 * ((0.5 - own_beta) * b_old + own_beta * b)
+            return np.where(oracle.orders, u, z), v_old + dt * ((1 - gamma) * b_old + gamma * b), z
+
+        held = 0 if beta() else 2
+        u, v, a = oracle.solve(states, a_old, held=held, order=held)
+        return u, v, a, shifted(a)
+
+    def step_without_start(oracle, u_old, v_old, dt):
+        """A constant acceleration for the fields with inertia, and backward Euler for the rest."""
+        has_inertia = oracle.orders == 2
+
+        def states(z):
+            u = np.where(has_inertia, u_old + dt * v_old + dt**2 / 2 * z, z)
+            return u, np.where(has_inertia, v_old + dt * z, (z - u_old) / dt), has_inertia * z
+
+        u, v, a = oracle.solve(states, 0 * u_old)
+        return u, v, a, a
+
+    def steps(oracle):
+        u, v = (oracle.with_conditions(start, order) for order, start in enumerate(_start(oracle)))
+        a = b = _solved_start(oracle, u, v)[2]
+        before = None
+        yield
+        for dt in _lengths(oracle):
+            if before is None and _has_mixed_orders(oracle):
+                u, v, a, b = step_without_start(oracle, u, v, dt)
+            else:  # b is the acceleration at a time that lies a share of the step away
+                u, v, a, b = step(oracle, u, v, a, a + (b - a) * dt / (before or dt), dt)
+            before = dt
+            yield
+
+    return Scheme(3, 2, model, steps, 2)
 
 
 @SCHEMES.add()
@@ -113,26 +196,15 @@ def newmark(case):
         """An explicit step cannot follow a tabulated motion, which has no acceleration."""
         return drawn_beta or 0.25 * case.has_tabulated_supports
 
-    def model(user, F, **options):
-        return _timed(invopt.Dynamic, user, F, beta=beta(), gamma=gamma, **options)
+    return _second_order(lambda: {"beta": beta(), "gamma": gamma}, beta, gamma)
 
-    def step(oracle, u_old, v_old, a_old, dt):
-        def states(a):
-            u = u_old + dt * v_old + dt**2 * ((0.5 - beta()) * a_old + beta() * a)
-            return u, v_old + dt * ((1 - gamma) * a_old + gamma * a), a
 
-        held = 0 if beta() else 2
-        return oracle.solve(states, a_old, held=held, order=held)
-
-    def steps(oracle):
-        u, v = (oracle.with_conditions(start, order) for order, start in enumerate(_start(oracle)))
-        states = oracle.solve(lambda a: (u, v, a), 0 * u, held=2, order=2)
-        yield
-        for dt in _lengths(oracle):
-            states = step(oracle, *states, dt)
-            yield
-
-    return Scheme(3, 2, model, steps)
+@SCHEMES.add()
+def generalised_alpha(case):
+    radius = case.draws.data("spectral_radius", [0.0, 0.5, 0.8, 1.0])
+    alpha_m, alpha_f = (2 * radius - 1) / (radius + 1), radius / (radius + 1)
+    beta, gamma = 1 / (1 + radius) ** 2, (3 - radius) / (2 + 2 * radius)
+    return _second_order(lambda: {"spectral_radius": radius}, lambda: beta, gamma, alpha_m, alpha_f)
 
 
 @SCHEMES.add()
@@ -148,4 +220,4 @@ def load_steps(case):
             u, _ = oracle.solve(lambda new, old=u: (new, old), u)
             yield
 
-    return Scheme(2, 1, model, steps, inertia=lambda side: side.u - side.states[1])
+    return Scheme(2, 1, model, steps, 0, inertia=lambda side: side.u - side.states[1])

@@ -154,6 +154,24 @@ def integral_misfit(case, name):
     return _integral_misfit(case, name, form, lambda oracle: oracle.integral(oracle(form)))
 
 
+@TERMS.add(lambda case, name: case.fields, weight=3)
+def further_field(case, name):
+    """At the end, since the start gives a field without a rate only its initial value."""
+    field = case.fields[case.draws.structure(f"{name}.of", range(len(case.fields)))]
+
+    def form(side):
+        return ufl.exp(side.fields[field][0] / 2) * side(field.where)
+
+    def declare(user, data, sigma, huber):
+        times = case.times[-1:] if case.has_time else None
+        return invopt.IntegralMisfit(user(form), data, times=times, sigma=sigma, huber=huber)
+
+    def observe(oracle):
+        return oracle.integral(oracle(form))
+
+    return _misfit(case, name, 1, lambda outputs: outputs[-1:], declare, observe)
+
+
 def _supports(case):
     scalars = [path for path, own in case.components.items() if own.reference_value_size == 1]
     return [i for i, c in enumerate(case.conditions) if c.path in scalars]
