@@ -2,6 +2,12 @@
 
 import traceback
 from dataclasses import dataclass, field
+from unittest.mock import patch
+
+from invopt.derivatives.compiled_sweeps import CompiledSweeps
+from invopt.models.compiled import run
+from invopt.models.model import Model
+from invopt.ranks import anywhere
 
 import numpy as np
 from mpi4py import MPI
@@ -106,6 +112,7 @@ def check(seed, forced=None, comm=MPI.COMM_WORLD):
         _check_other_inputs(trial)
         _check_value(trial, "value", trial.start)
         _check_derivatives(trial)
+        _check_other_route(trial)
         # Nothing that was kept from the first point may reach the second.
         _check_value(trial, "second value", trial.start + 0.05 * abs(trial.direction("second")))
         if trial.cases[0].is_fit and report.draws.data("error_bars", [True, False]):
@@ -122,6 +129,33 @@ def _check_value(trial, what, vector):
     trial.stated.set(vector)
     found = trial.problem.value()
     trial.report.compare(what, found, expected.value, expected.scale, VALUE_TOLERANCE)
+
+
+def _check_other_route(trial):
+    """Hold the compiled route, and condensation, to the plain route with all unknowns together."""
+
+    def has_shortcut(reduced):
+        links = reduced.stepper.links
+        return isinstance(reduced.sweeps, CompiledSweeps) or any(
+            link._condensation for link in links
+        )
+
+    if not anywhere(
+        trial.stated.comm, any(has_shortcut(u.problem.reduced) for u in trial.stated.users)
+    ):
+        return
+
+    def answers(stated):
+        stated.set(trial.start)
+        product = stated.problem.hessian_vector(stated.named(trial.direction("direction")))
+        return stated.problem.value(), *map(stated.vector, (stated.problem.gradient(), product))
+
+    with patch.object(run, "_MOST_UNKNOWNS", 0), patch.object(Model, "condenses", False):
+        plain = answers(Stated(trial.cases, trial.stated.comm))
+    found = answers(trial.stated)
+    for what, *pair in zip(("value", "gradient", "Hessian product"), found, plain, strict=True):
+        scale = max(np.abs(part).max() for part in plain)
+        trial.report.compare(f"{what} on the plain route", *pair, scale, VALUE_TOLERANCE)
 
 
 def _check_other_inputs(trial):
