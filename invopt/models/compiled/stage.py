@@ -57,8 +57,15 @@ class Map:
         )
         picks = bool(self.count) and (np.diff(starts) == 1).all()
         picks = picks and (columns.reshape(-1, self.stride) == columns[: self.stride]).all()
-        arrays = [starts, columns, self.matrix.data.astype(float, copy=False)]
-        return library.structure([self.stride, self.count, int(picks)], arrays)
+        varying = np.array([i for i in range(self.count) if self._varies(i)], np.intc)
+        arrays = [varying, starts, columns, self.matrix.data.astype(float, copy=False)]
+        return library.structure([self.stride, self.count, int(picks), len(varying)], arrays)
+
+    def _varies(self, row: int) -> bool:
+        starts, ends = self.matrix.indptr[row : -1 : self.stride], self.matrix.indptr[row + 1 :: self.stride]
+        if (ends - starts != 1).any():
+            return True
+        return bool(np.ptp(self.matrix.indices[starts]) or np.ptp(self.matrix.data[starts]))
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,11 @@
 typedef FORMULA(Formula);
 
 /* A sparse matrix with `stride` rows for each point, of which the first `count` are used.
- * If it `picks`, each row has one entry, in the same column at every point. */
+ * If it `picks`, each row has one entry, in the same column at every point.
+ * `varying` lists the rows that differ from point to point, as those of a number do not. */
 typedef struct {
-    int stride, count, picks;
-    const int *start, *column;
+    int stride, count, picks, varying_count;
+    const int *varying, *start, *column;
     const double *factor;
 } Map;
 
@@ -42,6 +43,7 @@ INLINE void apply_with(const Stage *s, size_t patch, const double *x, const doub
     const int active = s->active, points = s->points;
     double inputs[read.count + 1], weights[weigh.count + 1], outputs[write.count + 1];
     Group moves[groups * active + 1], changes[groups * write.count + 1];
+    int is_first = 1;
     for (size_t point = patch * points; point < (patch + 1) * points; point++) {
         const int *start = weigh.start + point * weigh.stride;
         int counts = !weigh.count;
@@ -56,7 +58,8 @@ INLINE void apply_with(const Stage *s, size_t patch, const double *x, const doub
             const double *factor = read.factor + point * read.stride;
             FOR(i, read.count) inputs[i] = factor[i] * x[read.column[i]];
             FOR(g, groups) FOR(i, active) moves[g * active + i] = factor[i] * dx[(size_t)read.column[i] * groups + g];
-        } else FOR(i, read.count) {
+        } else FOR(index, is_first ? read.count : read.varying_count) {
+            const int i = is_first ? index : read.varying[index];
             double sum = 0;
             Group first = ZERO;
             for (int e = start[i]; e < start[i + 1]; e++) {
@@ -73,6 +76,7 @@ INLINE void apply_with(const Stage *s, size_t patch, const double *x, const doub
                 moves[g * active + i] = move;
             }
         }
+        is_first = 0;
         s->formula(inputs, weights, outputs, groups, moves, changes);
         start = write.start + point * write.stride;
         if (write.picks) {
