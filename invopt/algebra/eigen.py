@@ -4,6 +4,7 @@ K and M are symmetric, and M may be singular. One factorisation of K - shift M s
 Vectors are rows of this rank's own entries. Everything here is collective.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -23,6 +24,9 @@ _ROUND_OFF = 30 * np.finfo(float).eps  # of x' diag(K) x: what rounding K does t
 _REPEATED = 1e-8  # below this relative gap, round-off spoils the derivatives of the single modes
 _TOLERANCE = 1e-13  # of both iterations, since an eigenvector's error is that of the gradient
 _INEXACT = 1e-6  # a mode whose energy is off its eigenvalue by more than this is refused
+# Round-off as a share of the lowest eigenvalue above zero. It is passed before a cantilever's first
+# mode, which is 39 times below its second, can be taken for a rigid-body mode.
+_BLURRED = 0.02
 _ASYMMETRY = 1e-10  # of a row's size. Assembly leaves 1e-16.
 # The first shift, as a share of a typical K_ii / M_ii. It lies well above the round-off of K, so
 # that a free body can be factorised, and mostly below the lowest eigenvalue.
@@ -36,6 +40,10 @@ _SPARE_RANGE = 10  # modes up to so many times the last wanted eigenvalue speed 
 _UNSTABLE = (
     "The stiffness is negative for some motion, which therefore has no natural frequency. The "
     "structure has buckled, a coefficient is negative, or K has the wrong sign."
+)
+_TOO_STIFF = (
+    "The cause is a very slender body, or a part that is far stiffer than the rest. Use fewer "
+    "cells across the thickness, a beam or plate model, or a less stiff link."
 )
 
 
@@ -62,6 +70,12 @@ class Modes:
         slack = _REPEATED * abs(self.values) + self.noise
         is_new = np.diff(self.values) > slack[1:] + slack[:-1]
         return np.cumsum([0, *is_new])
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether round-off may spoil the lowest elastic mode, or hide another below it."""
+        noise, elastic = self.noise[: self.rigid + 1].max(), self.values[self.rigid :]
+        return bool(np.any(noise > _BLURRED * elastic[:1]))
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -103,6 +117,13 @@ class Eigenproblem:
         expected = self.modes.values - self._sigma
         if np.any(abs(energies - expected) > _INEXACT * expected + 100 * self.modes.noise):
             raise SolveError("The modes that were found are inexact. Check the petsc_options.")
+        if self.modes.is_blurred:
+            warnings.warn(
+                "The lowest frequencies are near the round-off of the stiffness. They may be "
+                "inexact, or come out as 0 Hz and be passed over as rigid-body modes, so that "
+                f"measured ones get the wrong partners. {_TOO_STIFF}",
+                stacklevel=1,
+            )
 
     def turn(self, members: np.ndarray, rotation: np.ndarray) -> None:
         """Choose another basis for some modes that have the same eigenvalue."""
@@ -192,7 +213,8 @@ class Eigenproblem:
             shift = best / typical
         raise SingularError(
             "Some motion meets neither stiffness nor mass. Check that Dirichlet conditions hold "
-            "each field without mass in place, such as an electric potential."
+            "each field without mass in place, such as an electric potential. Otherwise the lowest "
+            f"frequencies are lost in round-off. {_TOO_STIFF}"
         )
 
     def _factorise(self) -> None:
