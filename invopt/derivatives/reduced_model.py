@@ -97,7 +97,7 @@ class ReducedModel:
     ) -> None:
         self._memory = memory or self._memory
         if petsc_options:
-            self.model.petsc_options = {**(self.model.petsc_options or {}), **petsc_options}
+            self.model.add_options(petsc_options)
         self._bind()
 
     def share_factorisations(self, shelf: dict) -> None:

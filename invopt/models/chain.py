@@ -1,9 +1,10 @@
 """Several models that are solved one after the other, such as heat and then mechanics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from invopt.errors import InputError
+from invopt.models.modal import Modal
 from invopt.models.model import Model
 from invopt.parameters.checks import time_slack
 
@@ -47,6 +48,13 @@ class Chain(Model):
 
     def shown_states(self) -> list[tuple[str, fem.Function]]:
         return [pair for model in self.models for pair in model.shown_states()]
+
+    def add_options(self, options: Mapping[str, Any]) -> None:
+        """A Modal member takes all but Newton's options, and no other member takes SLEPc's."""
+        modal = [model for model in self.models if isinstance(model, Modal)]
+        for model in modal:
+            model.add_options({k: v for k, v in options.items() if "snes_" not in k})
+        super().add_options({k: v for k, v in options.items() if not (modal and "eps_" in k)})
 
     def with_split_steps(self, share: float = 0.5) -> Model | None:
         finer = Chain([model.with_split_steps(share) or model for model in self.models])

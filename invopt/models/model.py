@@ -174,6 +174,11 @@ class Model:
         """The assignments that give the first few of the states before the first step."""
         return []
 
+    def add_options(self, options: Mapping[str, Any]) -> None:
+        """Add to its `petsc_options`, as the command line does."""
+        self.petsc_options = {**(self.petsc_options or {}), **options}
+        self._stepper = None
+
     def with_split_steps(self, share: float = 0.5) -> "Model | None":
         """The same model with each step split in two at this share of it. None if it is steady."""
         if self.times is None:

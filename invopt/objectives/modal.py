@@ -105,12 +105,17 @@ class ModalMisfit(Term):
 
 def _without_gaps(frequencies: Any, sigma: Any) -> tuple[Any, Any, np.ndarray]:
     """The frequencies that are not None, their sigma, and their places in the list."""
-    if not (isinstance(frequencies, list | tuple) and any(f is None for f in frequencies)):
-        return frequencies, sigma, np.arange(np.size(frequencies))
-    places = np.flatnonzero([frequency is not None for frequency in frequencies])
+    listed = np.ravel(np.asarray(frequencies, dtype=object))
+    if any(isinstance(f, float) and np.isnan(f) for f in listed):
+        raise InputError(
+            "`frequencies` must be finite. Write None for a mode that the test missed."
+        )
+    places = np.flatnonzero([frequency is not None for frequency in listed])
+    if len(places) == len(listed) or np.shape(frequencies) != listed.shape:
+        return frequencies, sigma, np.arange(len(listed))
     if np.shape(sigma) == (len(frequencies),):
         sigma = [sigma[place] for place in places]
-    return [frequencies[place] for place in places], sigma, places
+    return listed[places].tolist(), sigma, places
 
 
 class ShapeMisfit(Term):

@@ -1,5 +1,7 @@
 """Natural frequencies and mode shapes, against closed forms and dense matrices."""
 
+import warnings
+
 import invopt
 from invopt import physics
 
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import create_submesh
 from ufl import dot, grad
 
 FV32 = [44.623, 130.03, 162.70, 246.05, 379.90, 391.44]  # Hz, by NAFEMS
@@ -85,6 +88,21 @@ def test_a_free_slender_beam_has_three_rigid_modes_and_then_bends():
     np.testing.assert_allclose(model.frequencies, [0, 0, 0, *bending], rtol=1e-3)
 
 
+@pytest.mark.parametrize("link", [1e16, 1e18, 1e19])
+def test_a_frequency_is_right_or_round_off_is_warned_of(link):
+    """Two masses on a stiff link move as one. In the last case, that mode comes out as 0 Hz."""
+    springs = [("ground", 0, 1e5), (0, 1, link), (1, 2, 1e6)]
+    model = physics.Network([1, 1, 1], springs=springs).modal(2)
+    if link > 1e16:
+        with pytest.warns(UserWarning, match="near the round-off"):
+            model.solve()
+        return
+    with warnings.catch_warnings(action="error"):
+        model.solve()
+    expected = np.sqrt(np.sort(np.roots([2, -3.1e6, 1e11]))) / (2 * np.pi)
+    np.testing.assert_allclose(model.frequencies, expected, rtol=1e-4)
+
+
 def test_a_network_has_the_modes_of_its_matrices():
     from scipy.linalg import eigh
 
@@ -126,6 +144,41 @@ def test_options_reach_the_solvers():
     for typo in ("eps_nvc", "ksp_tpye"):
         with pytest.raises(invopt.InputError, match=typo):
             string(petsc_options={typo: 30})[0].solve()
+
+
+def test_options_for_a_chain_reach_the_members_that_can_use_them():
+    def value(**options):
+        model, T = string()
+        s = fem.Function(model.u.function_space)
+        static = invopt.Steady((s**3 + s - T) * ufl.TestFunction(s.function_space) * ufl.dx, s)
+        problem = invopt.Problem([static, model], invopt.ModalMisfit(model, [1.0]), [T])
+        problem.reduced.configure(petsc_options=options)
+        return problem.value(), model.petsc_options
+
+    found, taken = value(eps_ncv=30, snes_max_it=40, pc_type="lu")
+    assert found == pytest.approx((np.sqrt(3) / 2 - 1) ** 2 / 2, rel=1e-5)
+    assert taken == {"eps_ncv": 30, "pc_type": "lu"}
+    with pytest.raises(invopt.InputError, match="eps_nvc"):
+        value(eps_nvc=30)
+
+
+@pytest.mark.slow
+@pytest.mark.ranks(2)
+def test_a_field_on_a_submesh_vibrates_with_the_rest():
+    """Masses on springs along a whole string split each of its frequencies in two."""
+    line = invopt.interval(1.0, 40)
+    cells = np.arange(line.mesh.topology.index_map(1).size_local, dtype=np.int32)
+    part, entity_map, *_ = create_submesh(line.mesh, 1, cells)
+    V, Q = fem.functionspace(line.mesh, ("Lagrange", 2)), fem.functionspace(part, ("DG", 2))
+    u, z = fem.Function(V), fem.Function(Q)
+    v, y = ufl.TestFunctions(ufl.MixedFunctionSpace(V, Q))
+    K, M = (u.dx(0) * v.dx(0) + 500 * (u - z) * (v - y)) * line.dx, (u * v + z * y) * line.dx
+    bcs = [invopt.Dirichlet(V, 0, line.boundary())]
+    model = invopt.Modal(K, M, [u, z], modes=2, bcs=bcs, entity_maps=[entity_map])
+    lower = [np.linalg.eigvalsh([[(n * np.pi) ** 2 + 500, -500], [-500, 500]])[0] for n in (1, 2)]
+    ratios = model.mode_shapes([0.3], z) / model.mode_shapes([0.3])
+    np.testing.assert_allclose(model.frequencies, np.sqrt(lower) / (2 * np.pi), rtol=1e-5)
+    np.testing.assert_allclose(ratios.ravel(), 500 / (500 - np.array(lower)), rtol=1e-5)
 
 
 def solved(stiffness=lambda u, v: u.dx(0) * v.dx(0), mass=lambda u, v: u * v, modes=2):

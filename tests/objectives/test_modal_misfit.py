@@ -52,6 +52,7 @@ def test_the_value_is_half_the_sum_of_squares():
         0.01625
     )
     assert value([f[0], None, f[2] + 0.2], sigma=2) == pytest.approx(0.005)
+    assert value(np.array([f[0], None, f[2] + 0.2]), sigma=2) == pytest.approx(0.005)
 
 
 @pytest.mark.ranks(2)
@@ -309,7 +310,7 @@ MISTAKES = {
     "needs an invopt.Modal": {"model": None},
     "finds only modes=5": {"frequencies": [1, 2, 3, 4, 5, 6]},
     "not negative": {"frequencies": [-1, 2]},
-    "must be finite": {"frequencies": [1, np.nan]},
+    "must be finite. Write None": {"frequencies": [1, np.nan]},
     "`sigma` has shape": {"sigma": [1, 2, 3]},
     "each of the 2 frequencies": {"shapes": [rows([1, 2])]},
     "as Measurements": {"shapes": [[1, 2], [3, 4]]},

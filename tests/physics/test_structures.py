@@ -439,6 +439,7 @@ MISTAKES = {
     "The displacement needs 2 components": lambda s: s.support(1, displacement=0.1),
     "but holds a Dirichlet": lambda s: s.dynamic(TIMES, loads=[s.support(0)]),
     "static model has no time": lambda s: s.static(loads=[s.force(2, (s.t, 0))]),
+    "no time, velocity": lambda s: s.static(loads=[invopt.PointLoads(s.V, [[s.t, 0]], [[0, 1]])]),
     "A static model has no": lambda s: s.static(
         loads=[s.force(2, (invopt.piecewise_linear(s.t, [0, 1], [1, 2]), 0))]
     ),
