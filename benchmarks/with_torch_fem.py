@@ -1,4 +1,4 @@
-"""The plastic bar in torch-fem. It imports nothing of invopt, so that any Python with PyTorch runs it.
+"""The plastic bar in torch-fem. It imports nothing of invopt, so any Python with PyTorch runs it.
 
 It takes a file from benchmarks.nonlinear, prints the seconds for a forward run and for a gradient,
 and adds the last displacements to the file.

@@ -49,7 +49,7 @@ type Duals = dict[Variable, np.ndarray | None]
 
 def same(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two arrays hold the same values. NumPy's own test is slow on short ones."""
-    if first.size <= 256:
+    if first.size <= 4096:
         return first.tobytes() == second.tobytes()
     return np.array_equal(first, second)
 

@@ -19,7 +19,7 @@ from invopt.derivatives.sweeps import (
 from invopt.models.compiled import library
 from invopt.models.compiled.restating import pointwise
 from invopt.models.compiled.run import CompiledRun, Solution, check_suitable
-from invopt.models.compiled.stage import Program, lanes_for
+from invopt.models.compiled.stage import Map, Program, lanes_for
 from invopt.models.compiled.translation import UnsuitableError
 from invopt.models.stepper import Stepper
 from invopt.objectives.observer import BlockWeights, Observer, RowSampling, Samples
@@ -49,15 +49,14 @@ class _Reading:
     def __init__(self, program: Program, sampling: Any) -> None:
         self.program, self._sampling = program, sampling
         self._steps = np.flatnonzero(sampling.seen).tolist()
-        self._matrix = sampling.matrix.tocsr() if isinstance(sampling, RowSampling) else None
-        self._transposed = None if self._matrix is None else self._matrix.T
+        self._matrix: Map | None = None
+        if isinstance(sampling, RowSampling):
+            self._matrix = Map(sampling.matrix.tocsr().astype(float), sampling.matrix.shape[0], 0)
 
     def samples(self, outputs: np.ndarray) -> list[Samples]:
         """For each lane of outputs with the shape (step, output, lane)."""
         if self._matrix is not None:
-            return [
-                [own] for own in (self._matrix @ outputs.reshape(-1, outputs.shape[2])).T.copy()
-            ]
+            return [[own] for own in self._matrix.times(outputs, outputs.shape[2])]
         lanes = [self._sampling.start() for _ in range(outputs.shape[2])]
         for step in self._steps:
             for output, samples in zip(outputs[step].T.copy(), lanes, strict=True):
@@ -66,8 +65,10 @@ class _Reading:
 
     def weights(self, on_samples: BlockWeights) -> np.ndarray:
         shape = len(self._sampling.seen), self.program.height
-        if self._transposed is not None:
-            return (self._transposed @ on_samples(0)).reshape(shape)
+        if self._matrix is not None:
+            return self._matrix.times(np.array(on_samples(0), float), transposed=True).reshape(
+                shape
+            )
         weights = np.zeros(shape)
         for step in self._steps:
             weights[step] = self._sampling.transposed(step, on_samples)

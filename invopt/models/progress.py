@@ -15,9 +15,11 @@ SECONDS_BETWEEN_REPORTS = 1.0
 _STRETCHES_BETWEEN_REPORTS = 20  # since a step may take several times its estimate
 
 
-def in_stretches(sweep: str, total: int, seconds_each: float) -> Iterator[tuple[int, int]]:
+def in_stretches(sweep: str, total: int, seconds_each: float) -> Iterable[tuple[int, int]]:
     """The first step and the end of stretches that are short enough to report between them."""
     stride = int(SECONDS_BETWEEN_REPORTS / _STRETCHES_BETWEEN_REPORTS / seconds_each) + 1
+    if stride >= total:
+        return [(0, total)]
     stretches = ((first, min(first + stride, total)) for first in range(0, total, stride))
     return reported(sweep, stretches, total, stride)
 

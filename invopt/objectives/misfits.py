@@ -101,9 +101,9 @@ class PointMisfit(Term):
         def compare(samples: Samples) -> Comparison:
             simulated, sigma = np.zeros(data.values.shape), self._noise.present_sigma()
             simulated[rows] = samples[0].reshape(simulated[rows].shape)
-            kept = data[used]
+            kept = data if used.all() else data[used]
             return Comparison(
-                *(data.name, data.unit, kept.values, total(graph.comm, simulated)[used]),
+                *(data.name, data.unit, kept.values.copy(), total(graph.comm, simulated)[used]),
                 *(kept.points, kept.times if graph.stepping else None),
                 sigma=None if sigma is None else sigma[used],
                 dropped=len(data) - len(kept),

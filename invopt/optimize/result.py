@@ -1,8 +1,10 @@
 """What a solve returns."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
+from operator import getitem
 from typing import Any, Literal
 
 import numpy as np
@@ -117,6 +119,30 @@ class Verdict(Summarised):
         return [header, *rows]
 
 
+class Later:
+    """A value that is worked out only if someone asks for it, or pickles it."""
+
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self.value = cache(work)
+
+    def __reduce__(self) -> tuple:
+        return getitem, ([self.value()], 0)
+
+
+class _OnDemand:
+    """A field that may be given a `Later`, and is None by default."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, owner: object, _: type) -> Any:
+        held = None if owner is None else vars(owner)[self._name]
+        return held.value() if isinstance(held, Later) else held
+
+    def __set__(self, owner: object, value: Any) -> None:
+        vars(owner)[self._name] = value
+
+
 @dataclass(kw_only=True)
 class Result(Summarised):
     """The outcome of a solve. `str(result)` is a summary.
@@ -148,7 +174,7 @@ class Result(Summarised):
     multipliers: dict[str, float] = field(default_factory=dict)
     standard_errors: dict[str, Any] = field(default_factory=dict)
     uncertainty: object | None = None
-    verdict: Verdict | None = None
+    verdict: Verdict | None = _OnDemand()  # type: ignore[assignment]
     knots: dict[str, Abscissa] = field(default_factory=dict, repr=False)
     # A rank holds only its part of a field, so the range over all ranks is kept for the summary.
     _field_ranges: dict[str, tuple[int, float, float]] = field(default_factory=dict, repr=False)

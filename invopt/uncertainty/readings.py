@@ -1,6 +1,7 @@
 """Measured and simulated values of every kind of misfit, and their derivatives."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from invopt.objectives.observer import Comparison
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from mpi4py import MPI
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,16 @@ def readings_of(reduced: Reduced, weights: np.ndarray) -> list[Readings]:
     """
     found = per_term(reduced, _of_one_model)
     return [
-        replace(own, comparison=replace(own.comparison, name=prefix + own.comparison.name))
+        replace(own, comparison=_kept(own.comparison, prefix))
         for own, weight, prefix in zip(found, weights, experiment_prefixes(reduced), strict=True)
         if own and weight > 0
     ]
+
+
+def _kept(comparison: Comparison, prefix: str) -> Comparison:
+    """With copies of what the user may change afterwards."""
+    measured, sigma = map(copy, (comparison.measured, comparison.sigma))
+    return replace(comparison, name=prefix + comparison.name, measured=measured, sigma=sigma)
 
 
 def experiment_prefixes(reduced: Reduced) -> list[str]:
@@ -79,8 +87,9 @@ def _of_one_model(model: ReducedModel) -> list[Readings | None]:
 
 def _box(mesh: Mesh) -> np.ndarray:
     x = mesh.geometry.x[:, : mesh.geometry.dim]
-    ends = mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-    return np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
+    ends = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    return ends * [[-1], [1]]
 
 
 def jacobian(reduced: Reduced) -> np.ndarray:

@@ -8,9 +8,10 @@ spread of the data tells whether what is left matters. The worst misfit decides.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 from invopt.errors import SolveError
-from invopt.optimize.result import GRADES, Grade, Iteration, Result, Verdict
+from invopt.optimize.result import GRADES, Grade, Iteration, Later, Result, Verdict
 from invopt.uncertainty.curvature import off_bounds
 from invopt.uncertainty.noise import UNLIKELY, exceeds_sigma
 from invopt.uncertainty.readings import Readings, readings_of
@@ -72,14 +73,14 @@ class Judge:
         return watch
 
     def add_verdict(self, result: Result) -> None:
-        """The parameters must hold the result's values."""
-        try:
-            result.verdict = self._verdict(result)
-        except Exception as error:  # the optimum is worth more than its verdict
-            reason = f"{type(error).__name__}: {error}"
-            result.verdict = Verdict("undecided", "The fit could not be judged.", [reason], [])
+        """The parameters must hold the result's values.
 
-    def _verdict(self, result: Result) -> Verdict | None:
+        The tests wait until the verdict is read, since they can outlast a small model's solves.
+        """
+        tests = _guarded(partial(self._tests, result))
+        result.verdict = tests if isinstance(tests, Verdict) else Later(partial(_guarded, tests))  # type: ignore[assignment]
+
+    def _tests(self, result: Result) -> Callable[[], Verdict | None]:
         reduced, weights = self._problem.reduced, self._problem.weights
         design, readings = reduced.design, readings_of(reduced, weights)
         if self._at_start:
@@ -90,12 +91,21 @@ class Judge:
         # A binding constraint, or any other term, pulls the fit away from the data.
         is_pulled = len(weights.nonzero()[0]) > len(readings) or any(result.multipliers.values())
         fitted = getattr(result.uncertainty, "determined_unknowns", None)
-        return judge(
+        return partial(
+            judge,
             readings,
             unknowns=unknowns if fitted is None or is_pulled else fitted,
             is_regularised=is_pulled,
             is_optimum=result.converged,
         )
+
+
+def _guarded[T](work: Callable[[], T]) -> T | Verdict:
+    try:
+        return work()
+    except Exception as error:  # the optimum is worth more than its verdict
+        reason = f"{type(error).__name__}: {error}"
+        return Verdict("undecided", "The fit could not be judged.", [reason], [])
 
 
 def judge(

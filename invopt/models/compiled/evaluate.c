@@ -16,3 +16,14 @@ void evaluate(int from, int to, const Program *p, int width, const double *rows,
               changes + step * height * groups);
     free(unused);
 }
+
+/* result[lane, row] += m vectors[column, lane] or, if `transposed`, the same with m's transpose.
+ * SciPy takes longer to look at its arguments than this takes for a small model. */
+void multiply(const Map *m, int transposed, int lanes, int length, const double *vectors, double *result)
+{
+    FOR(row, m->stride)
+        for (int e = m->start[row]; e < m->start[row + 1]; e++) {
+            size_t from = transposed ? row : m->column[e], to = transposed ? m->column[e] : row;
+            FOR(lane, lanes) result[(size_t)lane * length + to] += m->factor[e] * vectors[from * lanes + lane];
+        }
+}

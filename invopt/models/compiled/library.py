@@ -53,9 +53,11 @@ def formula(source: str) -> Callable:
 
 def structure(counts: list[int], targets: list[Any]) -> Any:
     """Points to a C struct of ints, then pointers to arrays or functions. It keeps those alive."""
-    addresses = (t.ctypes.data if isinstance(t, np.ndarray) else t for t in targets)
-    pointers = (ctypes.cast(address, ctypes.c_void_p) for address in addresses)
-    result = _structure_type(len(counts), len(targets))(*counts, *pointers)
+    addresses = [
+        t.ctypes.data if isinstance(t, np.ndarray) else ctypes.cast(t, ctypes.c_void_p)
+        for t in targets
+    ]
+    result = _structure_type(len(counts), len(targets))(*counts, *addresses)
     result.targets = targets
     return ctypes.pointer(result)
 

@@ -61,8 +61,19 @@ class Map:
         arrays = [varying, starts, columns, self.matrix.data.astype(float, copy=False)]
         return library.structure([self.stride, self.count, int(picks), len(varying)], arrays)
 
+    def times(self, vectors: np.ndarray, lanes: int = 1, *, transposed: bool = False) -> np.ndarray:
+        """For a map of one point: a row of products for each lane, which is the last axis."""
+        result = np.zeros((lanes, length := self.matrix.shape[transposed]))
+        library.call(
+            "evaluate.c", "multiply", self.struct, transposed, lanes, length, vectors, result
+        )
+        return result
+
     def _varies(self, row: int) -> bool:
-        starts, ends = self.matrix.indptr[row : -1 : self.stride], self.matrix.indptr[row + 1 :: self.stride]
+        starts, ends = (
+            self.matrix.indptr[row : -1 : self.stride],
+            self.matrix.indptr[row + 1 :: self.stride],
+        )
         if (ends - starts != 1).any():
             return True
         return bool(np.ptp(self.matrix.indices[starts]) or np.ptp(self.matrix.data[starts]))
