@@ -47,7 +47,7 @@ def readings_of(reduced: Reduced, weights: np.ndarray) -> list[Readings]:
 
 def _kept(comparison: Comparison, prefix: str) -> Comparison:
     """With copies of what the user may change afterwards."""
-    measured, sigma = map(copy, (comparison.measured, comparison.sigma))
+    measured, sigma = copy(comparison.measured), copy(comparison.sigma)
     return replace(comparison, name=prefix + comparison.name, measured=measured, sigma=sigma)
 
 
