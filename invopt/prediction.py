@@ -6,6 +6,7 @@ from typing import Any
 
 from invopt.errors import InputError
 from invopt.experiments import read_by
+from invopt.models.chain import Chain
 from invopt.models.model import Model
 from invopt.objectives.terms import Term, as_term
 from invopt.optimize.result import Summarised
@@ -55,7 +56,7 @@ def predict(
     points: ArrayLike | None = None,
     *,
     times: ArrayLike | None = None,
-    model: Model | None = None,
+    model: Model | Sequence[Model] | None = None,
 ) -> Prediction:
     """What a fitted model gives for something that was not measured, with its error. Collective.
 
@@ -74,6 +75,9 @@ def predict(
     terms, design = terms_of_fit(problem, "A prediction"), problem.reduced.design
     if model is None and hasattr(problem, "experiments"):
         raise InputError("Experiments have several models, so say which to predict with `model=`.")
+    model = Chain(model) if isinstance(model, Sequence) else model
+    if not isinstance(model, Model | None):
+        raise InputError(f"`model` is a model or a list of them, not a {type(model).__name__}.")
     model = model or problem.model or Model(design.parameters[0].function_space.mesh)
     if points is None and times is not None:
         raise InputError("`times` needs `points`. For a form at one time, use invopt.AtTime.")

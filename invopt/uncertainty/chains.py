@@ -20,6 +20,7 @@ import numpy as np
 _LONGEST_STEP = 1.2  # three such steps pass half a turn, which ends a trajectory
 _ACCEPTANCE = 0.85
 _MOST_DOUBLINGS, _MOST_STEPS_OF_TURN = 8, 16
+_MOST_SHORTENING = 8.0
 _MOST_REFLECTIONS = 10_000  # in one step
 _MOST_STARTS = 100
 _FAR = 4.0  # standard deviations
@@ -120,7 +121,12 @@ def run_chain(
 
 
 def _quarter_turn(motion: _Motion, state: Any, step: Any, generator: np.random.Generator) -> Any:
-    """A Metropolis step of the length that would give an independent draw from a Gaussian."""
+    """A Metropolis step of the length that would give an independent draw from a Gaussian.
+
+    Its steps are shortened at random, since the tuned ones are too long for a narrow tail. The
+    nearer the posterior is to a Gaussian, the longer those are, and the less this is needed.
+    """
+    step = step / min((_LONGEST_STEP / step) ** 3, _MOST_SHORTENING) ** generator.random()
     count = min(int(np.ceil(np.pi / 2 / step)), _MOST_STEPS_OF_TURN)
     integrator = mici.integrators.LeapfrogIntegrator(motion, min(np.pi / 2 / count, step))
     state.mom = generator.normal(size=len(state.pos))

@@ -64,6 +64,16 @@ def test_experiments_in_groups_predict_with_a_model_of_their_parameters():
     assert found.standard_error == pytest.approx(errors_of(slopes(np.ones(1))))
 
 
+def test_a_later_model_of_a_chain_can_be_predicted():
+    problem = rod()
+    problem.solve()
+    u = problem.model.states[0]
+    w, v = fem.Function(u.function_space), ufl.TestFunction(u.function_space)
+    doubled = invopt.Steady((w - 2 * u) * v * ufl.dx, w)
+    found = invopt.predict(problem, w, [1.0], model=[problem.model, doubled])
+    assert found.standard_error == pytest.approx(2 * errors_of(slopes(np.ones(1))))
+
+
 def test_a_prediction_may_be_determined_where_the_parameters_are_not():
     problem = rod(names="qkg")
     problem.solve()
