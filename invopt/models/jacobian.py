@@ -229,7 +229,10 @@ class Jacobian:
         if not self._is_plain or any(y in self._variables for y in self.given.states):
             return None
         forms = tuple((b.row, b.column, b.form.signature()) for b in self._blocks)
-        signature = forms, repr(sorted(self._options.items())), self.layout.comm.size
+        # A form's signature numbers its own inputs, so it does not tell which the blocks share.
+        places = {variable.symbol: place for place, variable in enumerate(self._variables)}
+        reads = tuple(places.get(s) for b in self._blocks for s in symbolic.inputs(b.form))
+        signature = forms, reads, repr(sorted(self._options.items())), self.layout.comm.size
         return signature, fingerprint([b.form for b in self._blocks], self.layout, self.held)
 
     def _derived_blocks(self) -> list[Block]:

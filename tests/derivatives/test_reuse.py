@@ -73,3 +73,17 @@ def test_experiments_share_a_factorisation_only_where_their_matrices_agree():
         alone = sum(problem(*setting).gradient()["m"] for setting in settings)
         assert_close(joint.gradient()["m"], alone, 1e-12)
         assert joint.counts["factorisations"] == 3 * round_
+
+
+def test_experiments_whose_blocks_pair_their_constants_differently_share_nothing():
+    rod = invopt.interval(1, 5)
+    k, V = invopt.Parameter("k", rod.mesh, 1.0), fem.functionspace(rod.mesh, ("Lagrange", 1))
+    first, second, W = fem.Constant(rod.mesh, 1.0), fem.Constant(rod.mesh, 5.0), V.clone()
+
+    def problem(constant):
+        u, w = fem.Function(V), fem.Function(W)
+        v, q = ufl.TestFunctions(ufl.MixedFunctionSpace(V, W))
+        F = ((first * u - k) * v + (constant * w - k) * q) * rod.dx
+        return invopt.Problem(invopt.Steady(F, [u, w]), w * rod.dx, [k])
+
+    assert invopt.Experiments([problem(first), problem(second)]).value() == pytest.approx(1 + 1 / 5)
