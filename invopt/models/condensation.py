@@ -53,7 +53,8 @@ class Condensation:
     """
 
     def __init__(self, link: "Link", given: Matrices) -> None:
-        local, self.given = LocalUnknowns(given), given
+        loaded = [(link.model.field_of(load), load.space) for load in link.model.loads]
+        local, self.given = LocalUnknowns(given, loaded), given
         chosen = {id(piece.integral) for piece in local.pieces}
         inner, outer = (
             _parts(link, lambda i: id(i) in chosen),
@@ -171,6 +172,8 @@ class CondensedSolver(StepSolver):
                 (own(last + trend), [p.to_patches @ (last + trend) for p in all_patches], None)
             )
 
+        assert self.newton is not None
+        largest = self.newton.components.largest  # each component has its own units
         version = jacobian.factors.version  # those of an earlier step foretell nothing
 
         def completed(unknown: np.ndarray) -> np.ndarray:
@@ -189,9 +192,8 @@ class CondensedSolver(StepSolver):
                 linear = zip(all_patches, jacobian.factors.local, found, strict=True)
                 found = [z + p.response(swept, move) for p, swept, z in linear]
                 # Newton's last correction, which is so short that the first order is exact.
-                is_solved = gaps[nearest] <= NEARLY_NEGLIGIBLE**2 * total(
-                    whole.comm, unknown @ unknown
-                )
+                lengths, sizes = largest(unknown - near, unknown)
+                is_solved = bool(np.all(lengths <= NEARLY_NEGLIGIBLE * sizes))
             if not is_solved:
                 link.load(link.completed(rule, base, outer))
                 starts = zip(all_patches, lasts, found, strict=True)

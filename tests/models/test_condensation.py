@@ -140,3 +140,56 @@ def test_a_plastic_solid_is_solved_by_cholesky_or_multigrid(monkeypatch):
     large = invopt.Problem(model, objective, [Y, S])
     assert_close(large.hessian(), problem.hessian(), 1e-8)
     assert method(large) == ("cg", "gamg", 2)
+
+
+def bar(length, *elements):
+    """A bar whose stiffness grows with a local variable, which follows the strain."""
+    domain = invopt.interval(length, 5)
+    spaces = [fem.functionspace(domain.mesh, e) for e in [("Lagrange", 1), ("DG", 0), *elements]]
+    states, tests = (
+        list(map(fem.Function, spaces)),
+        ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces)),
+    )
+    (u, a, *_), (v, b, *_) = states, tests
+    F = (1 + a**2) * u.dx(0) * v.dx(0) - v / length + (a + a**3 - u.dx(0)) * b
+    return domain, states, tests, F, [invopt.Dirichlet(spaces[0], 0, domain.boundary("left"))]
+
+
+def solutions(F, states, **given):
+    """With condensation and without, each from a state of zero."""
+    for condenses in (True, False):
+        for state in states:
+            state.x.array[:] = 0
+        model = invopt.Steady(F, states, **given)
+        model.condenses = condenses
+        model.solve()
+        yield states[0].x.array.copy()
+
+
+def test_a_point_load_on_a_local_unknown_counts():
+    domain, states, _, F, bcs = bar(1.0)
+    loads = [invopt.PointLoads(states[1].function_space, [0.3], [0.5])]
+    assert_close(*solutions(F * domain.dx(degree=2), states, bcs=bcs, loads=loads), 1e-10)
+
+
+def test_local_unknowns_are_solved_for_beside_a_field_in_far_larger_units():
+    domain, states, tests, F, bcs = bar(1e-3, ("Lagrange", 1))
+    F += (states[2] - 1e8) * tests[2]
+    assert_close(*solutions(F * domain.dx(degree=2), states, bcs=bcs), 1e-10)
+
+
+@pytest.mark.parametrize(("degree", "unknowns"), [(2, 6), (40, 11)])
+def test_a_cell_with_many_quadrature_points_is_not_condensed(degree, unknowns):
+    domain, states, _, F, bcs = bar(1.0)
+    p = invopt.Parameter("p", domain.mesh, 1.0)
+    model = invopt.Steady(F * domain.dx(degree=degree), states, bcs=bcs)
+    problem = invopt.Problem(model, p * states[0] * domain.dx, [p])
+    problem.value()
+    assert unknowns_in_the_matrix(problem) == unknowns
+
+
+def test_a_region_of_one_cell_leaves_a_rank_without_any():
+    domain, states, tests, F, bcs = bar(1.0)
+    end = domain.with_regions({"end": lambda x: x[0] < 0.21}).dx("end", degree=2)
+    F = F * domain.dx(degree=2) + states[1] * tests[1] * end
+    assert_close(*solutions(F, states, bcs=bcs), 1e-10)

@@ -49,6 +49,11 @@ class Piece:
     def rule(self) -> tuple[str, str]:
         return self.integral.integral_type(), str(self.integral.metadata())
 
+    @property
+    def points_per_entity(self) -> int:
+        cell = mesh_of(self.integral.ufl_domain()).basix_cell()
+        return len(_rule([self], cell, self.integral.integral_type() != "cell")[1])
+
     def entities(self) -> np.ndarray:
         """This rank's cells, or pairs of a cell and a facet of it. Collective."""
         integral, mesh = self.integral, mesh_of(self.integral.ufl_domain())

@@ -1,12 +1,13 @@
 """Finds the unknowns that belong to one cell alone, such as a material's internal variables.
 
-A component is local if its basis functions stay within a cell, no facet integral and no Dirichlet
-condition touches it, and its own equation depends on it. The last test leaves out multipliers,
-such as an incompressible pressure.
+A component is local if its basis functions stay within a cell, no facet integral, point load or
+Dirichlet condition touches it, and its own equation depends on it. The last test leaves out
+multipliers, such as an incompressible pressure.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import eq
 from typing import Any
 
 from invopt.algebra.formula import Atom
@@ -27,6 +28,9 @@ from ufl import classes
 
 # One element's share of a field: the field, its part of a mixed space, and its place in a block.
 type Slot = tuple[int, tuple[int, ...], int]
+# A cell's condensed matrix has a row for each flux at each quadrature point. With so many for each
+# of its unknowns it takes 16 times the memory of its plain one, and more time than it saves.
+_MOST_ROWS_PER_UNKNOWN = 4
 
 
 @dataclass(frozen=True)
@@ -40,12 +44,15 @@ class Region:
 class LocalUnknowns:
     """Raises `UnsuitableError` if there are none, or if there are no others. Collective.
 
+    Args:
+        loaded: The fields that carry point loads, each with the subspace that does.
+
     Attributes:
         dofs: For each local slot, its entries in every cell, within its own field's array.
         pieces: The integrals that hold any of them.
     """
 
-    def __init__(self, given: Matrices) -> None:
+    def __init__(self, given: Matrices, loaded: Sequence[tuple[int, fem.FunctionSpace]]) -> None:
         self.given, self._spaces = given, given.layout.spaces
         every = {slot: rest for f, V in enumerate(self._spaces) for slot, *rest in _slots(f, V)}
         inner = {
@@ -54,6 +61,9 @@ class LocalUnknowns:
             if _is_within_cells(element)
         }
         self.dofs = {slot: dofs for slot, dofs in inner.items() if not self._is_held(slot, dofs)}
+        for field, space in loaded:
+            path = tuple(space.component())
+            self._drop({s for s in self.dofs if s[0] == field and all(map(eq, s[1], path))})
         pieces = pieces_of(given.blocks)
         for piece in pieces if self.dofs else ():
             if piece.integral.integral_type() != "cell":
@@ -111,8 +121,23 @@ class LocalUnknowns:
             by_rule: dict[Any, list[Piece]] = {}
             for piece in (p for p, counts in zip(self.pieces, kind, strict=True) if counts):
                 by_rule.setdefault(piece.rule, []).append(piece)
+            unknowns = sum(space.element.space_dimension for space in self._spaces)
+            if sum(map(self._outer_rows, by_rule.values())) > _MOST_ROWS_PER_UNKNOWN * unknowns:
+                raise UnsuitableError
             own = cells[(covers == kind).all(axis=1)]
             yield Region(own, [Integrand(pieces, own) for pieces in by_rule.values()])
+
+    def _outer_rows(self, pieces: list[Piece]) -> int:
+        """How many fluxes a cell has at the points of one rule, or as many inputs that move."""
+        tests, inputs = set(), set()
+        for piece in pieces:
+            for atom in piece.formula[1].values():
+                if isinstance(atom.terminal, classes.Argument):
+                    tests.add((self.slot(piece.field, atom), atom))
+                else:
+                    inputs.add((self.moving_slot(piece.variables.get(atom.terminal), atom), atom))
+        counts = (sum(s not in (None, *self.dofs) for s, _ in own) for own in (tests, inputs))
+        return max(counts) * pieces[0].points_per_entity
 
     def _determined(self, region: Region) -> set[Slot]:
         """The slots whose own equations depend on them."""

@@ -42,7 +42,7 @@ int condense_patches(const Program *p, const System *s, const double *gain, int 
     Equations q = prepared(p, s, groups, counts);
     q.gain = gain;
     seed(&q, groups);
-    Group unit[n * groups], is_outer[groups];
+    Group *unit = malloc(sizeof(Group) * n * groups), is_outer[groups]; /* may be too large for the stack */
     FOR(i, n) FOR(j, groups * GROUP) LANE(unit, groups, i, j) = i == j, LANE(is_outer, 1, 0, j) = j >= n;
     FOR(j, outer) LANE(q.dx, groups, s->moving + j, n + j) = outer_gain[j];
     for (; q.patch < patches; q.patch++, rows += width) {
@@ -66,7 +66,7 @@ int condense_patches(const Program *p, const System *s, const double *gain, int 
         FOR(i, s->height) memcpy(swept, q.dy + i * groups, lanes * sizeof(double)), swept += lanes;
     }
     sizes[0] += after, sizes[1] += before;
-    free(q.dx);
+    free(unit), free(q.dx);
     return failures;
 }
 

@@ -18,6 +18,9 @@ from invopt.models.compiled.translation import UnsuitableError, translated
 import numpy as np
 from scipy import sparse
 
+# Of quadrature. With more, a step is too slow for run.py, and finding that out may take gigabytes.
+_MOST_POINTS = 50_000
+
 
 @dataclass(frozen=True)
 class Pointwise:
@@ -89,7 +92,10 @@ def of_forms(forms: Iterable[tuple[int, Any]], parts: Sequence[slice]) -> list[P
         integral = piece.integral
         where = integral.ufl_domain(), integral.subdomain_id(), id(integral.subdomain_data())
         groups.setdefault((piece.rule, where), []).append(piece)
-    return [of_integrand(Integrand(own, own[0].entities()), parts) for own in groups.values()]
+    found = [(own, own[0].entities()) for own in groups.values()]
+    if sum(len(entities) * own[0].points_per_entity for own, entities in found) > _MOST_POINTS:
+        raise UnsuitableError
+    return [of_integrand(Integrand(own, entities), parts) for own, entities in found]
 
 
 def of_integrand(integrand: Integrand, parts: Sequence[slice]) -> Pointwise:

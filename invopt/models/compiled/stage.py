@@ -55,7 +55,7 @@ class Map:
         starts, columns = (
             np.asarray(a, np.intc) for a in (self.matrix.indptr, self.matrix.indices)
         )
-        picks = bool(self.count) and (np.diff(starts) == 1).all()
+        picks = bool(self.count and len(columns)) and (np.diff(starts) == 1).all()
         picks = picks and (columns.reshape(-1, self.stride) == columns[: self.stride]).all()
         varying = np.array([i for i in range(self.count) if self._varies(i)], np.intc)
         arrays = [varying, starts, columns, self.matrix.data.astype(float, copy=False)]
