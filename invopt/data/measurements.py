@@ -57,7 +57,7 @@ class Measurements:
         self.names = None if names is None else _names(names, count)
         self.time_unit = str(time_unit) if time_unit else None
         self.notices: tuple[str, ...] = ()
-        self._origin = "row"
+        self._origin: str | np.ndarray = "row"  # for all rows, or for each
         self._row_numbers = np.arange(count)
 
     def __len__(self) -> int:
@@ -86,7 +86,8 @@ class Measurements:
     def describe_row(self, row: int) -> str:
         """Where a row came from, for messages: "sensors.csv, line 12", or "row 11" of arrays."""
         sensor = "" if self.names is None else f" ({str(self.names[row])!r})"
-        return f"{self._origin} {self._row_numbers[row]}{sensor}"
+        origin = self._origin if isinstance(self._origin, str) else self._origin[row]
+        return f"{origin} {self._row_numbers[row]}{sensor}"
 
 
 class _NoSuchRowError(InputError, IndexError):

@@ -1,7 +1,7 @@
 """Reads measurements from a table with a row for each, or with a column for each sensor."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import EllipsisType
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from invopt.data.channels import positions_in, read_channels
 from invopt.data.clock import on_clock
 from invopt.data.column import spans
+from invopt.data.frames import frame_times, joined
 from invopt.data.headers import key
 from invopt.data.measurements import Measurements
 from invopt.data.parts import Parts, unit_notices
@@ -19,14 +20,16 @@ from invopt.errors import InputError
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 type _Name = str | EllipsisType | None
 type _File = str | os.PathLike[str] | Table
 
 
 def read_measurements(
-    path: _File,
+    path: _File | Iterable[_File],
     *,
+    times: ArrayLike | None = None,
     sensors: Mapping[Any, Any] | _File | None = None,
     x: _Name = ...,
     y: _Name = ...,
@@ -52,7 +55,9 @@ def read_measurements(
     taken and which readings were left out.
 
     Args:
-        path: A file, or the result of `read_table`.
+        path: A file, or the result of `read_table`. Or a list of these, with one for each frame
+            of a camera. Each frame may have its own points.
+        times: For a list of frames, the time of each.
         sensors: For a logger's file, the position of each sensor by its column's name, as in
             `{"TC1": (0.003,)}`. A tuple of names is one sensor with several components. It may
             also be a second file or table that lists names and positions, and `x`, `y` and `z`
@@ -81,13 +86,27 @@ def read_measurements(
 
     named = None if time is ... else time
     timing = Timing(named, time_format, time_zone, time_unit, interval, start, window, every)
-    if isinstance(path, Table):
-        table = _on_own_clock(path, timing, checked_marks(missing))
-    else:
-        table = read_table(path, **vars(timing), missing=missing, comm=comm)
     axes: dict[str, object] = {"x": x, "y": y, "z": z}
+    columns = axes | {"time": time, "value": value, "weights": weights}
+
+    def table_of(file: Any) -> Table:
+        if isinstance(file, Table):
+            return _on_own_clock(file, timing, checked_marks(missing))
+        return read_table(file, **vars(timing), missing=missing, comm=comm)
+
+    is_list = isinstance(path, Iterable) and not isinstance(path, str | bytes | Table)
+    if is_list or times is not None:
+        if others := [*replace(timing, time=None).given, *["sensors"] * (sensors is not None)]:
+            raise InputError(
+                f"`{others[0]}` is for a single file, and not for frames with `times`."
+            )
+        files: list[Any] = list(path) if is_list else [path]  # type: ignore[arg-type]
+        moments = frame_times(times, [str(getattr(file, "source", file)) for file in files])
+        tables = list(map(table_of, files))
+        return joined(tables, [_read_rows(table, columns, sigma) for table in tables], moments)
+    table = table_of(path)
     if sensors is None:
-        return _read_rows(table, axes | {"time": time, "value": value, "weights": weights}, sigma)
+        return _read_rows(table, columns, sigma)
 
     components = [] if value is ... else [value] if isinstance(value, str) else list(value)
     notices: list[str] = []
@@ -194,7 +213,7 @@ def _without_lost_points(table: Table, parts: Parts) -> Table:
     for index in parts.columns["sigma"] + [i for i in unused if key(table.names[i]) == "sigma"]:
         sigma = table._columns[index].values
         is_lost = sigma == -1
-        if is_lost.any() and not is_lost.all() and (sigma[~is_lost] > 0).all():
+        if is_lost.any() and not is_lost.all() and (sigma[~is_lost] >= 0).all():
             notice = (
                 f"Left out {is_lost.sum()} of {len(table)} rows as lost points, with "
                 f"{table.names[index]} = -1: {spans(table.lines[is_lost])}."
