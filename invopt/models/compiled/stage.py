@@ -74,7 +74,7 @@ class Map:
             self.matrix.indptr[row : -1 : self.stride],
             self.matrix.indptr[row + 1 :: self.stride],
         )
-        if (ends - starts != 1).any():
+        if not len(starts) or (ends - starts != 1).any():  # a rank may have no point
             return True
         return bool(np.ptp(self.matrix.indices[starts]) or np.ptp(self.matrix.data[starts]))
 
