@@ -11,8 +11,9 @@ import pytest
 from oracles import assert_close, assert_exact_derivatives
 
 FOLDER = Path(__file__).resolve().parents[2] / "problems" / "plasticity"
-plane_stress, notched_plate = (
-    runpy.run_path(str(FOLDER / f"{name}.py")) for name in ("plane_stress", "notched_plate")
+plane_stress, notched_plate, full_field = (
+    runpy.run_path(str(FOLDER / f"{name}.py"))
+    for name in ("plane_stress", "notched_plate", "full_field")
 )
 # From an independent computation in 60-digit arithmetic. Table 1 of Yan, Seidl, Jones and
 # Papadopoulos has the same iteration counts, and the same optima to all of its digits.
@@ -97,3 +98,15 @@ def test_the_notched_plate_has_exact_derivatives_and_gives_back_its_material():
     direction = {"Y": 1.0, "S": -2.0, "D": 0.3}
     assert_close(problem.hessian() @ values(direction), values(problem.hessian_vector(direction)))
     assert problem.solve().parameters == pytest.approx(notched_plate["TRUE"], rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.ranks(2)
+def test_noisy_frames_and_the_force_give_the_material_with_error_bars(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    result = full_field["build"](cells=9, frames=10).solve()
+    for name, true in full_field["TRUE"].items():
+        error = result.standard_errors[name]
+        assert 0 < error < 0.01 * true
+        # Noise gives up to three errors, and so coarse a mesh and step a bias of under 1 %.
+        assert abs(result.parameters[name] - true) < 3 * error + 0.01 * true

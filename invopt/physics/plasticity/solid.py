@@ -17,7 +17,7 @@ class PlasticSolid:
     """The residual of a body in equilibrium, for `LoadSteps(residual, state, old, ...)`.
 
     The state holds the displacement and the material's internal variables at each quadrature
-    point, and they are solved for together.
+    point. These are condensed out of each step's matrix.
 
     Args:
         mesh: A mesh whose cells fill its space.
