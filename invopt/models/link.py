@@ -144,13 +144,17 @@ class Link:
         entries, size = np.arange(self.layout.size), self.layout.size
         return Combination([(o, placement(entries[self.layout.parts[f]], size)) for f, o in parts])
 
+    def start(self) -> State:
+        """The initial values, with the first time set."""
+        for check_sides in self._side_checks:
+            check_sides()
+        return self.padded([operator.value() for operator in self.initial])
+
     def advance(self, step: int, previous: State | None) -> State:
         """Solve a step whose time is set, and leave its state loaded."""
         rule = self.rules[step]
         if previous is None:
-            for check_sides in self._side_checks:
-                check_sides()
-            previous = self.padded([operator.value() for operator in self.initial])
+            previous = self.start()
         state = rule.carried(previous)
         if rule.gain is not None:
             try:

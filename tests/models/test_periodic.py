@@ -71,14 +71,18 @@ def test_initial_values_are_read_on_the_first_sides():
 
 
 @pytest.mark.slow
-def test_a_shape_must_move_both_sides_alike():
+@pytest.mark.parametrize("has_steps", [False, True])
+def test_a_shape_must_move_both_sides_alike(has_steps):
     strip = invopt.rectangle((1, 1), 3)
     V, x = fem.functionspace(strip.mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(strip.mesh)[0]
     u, c = fem.Function(V), invopt.Parameter("c", strip.mesh, [0.1, 0.0])
     shape = invopt.Shape(strip, ufl.as_vector([0, c[0] + c[1] * x]), moving="top", fixed="bottom")
     sides = invopt.Periodic(V, strip.boundary("left"), strip.boundary("right"))
-    model = invopt.Steady((u - 1) * ufl.TestFunction(V) * strip.dx, u, bcs=[sides], shape=shape)
-    area = invopt.Problem(model, u * strip.dx, [c])
+    F, given = (u - 1) * ufl.TestFunction(V) * strip.dx, {"bcs": [sides], "shape": shape}
+    area = invopt.Problem(invopt.Steady(F, u, **given), u * strip.dx, [c])
+    if has_steps:
+        model = invopt.LoadSteps(F, u, fem.Function(V), times=[0, 1], **given)
+        area = invopt.Problem(model, invopt.AtTime(u * strip.dx), [c])
     assert area.value() == pytest.approx(1.1)
     c.value = [0.1, 0.05]
     with pytest.raises(invopt.InputError, match="no longer match"):

@@ -90,7 +90,7 @@ class CompiledRun:
     def forward(self) -> Solution:
         stepper, table, rows = self.stepper, self.rows, self.rows.given()
         stepper.graph.set_time(stepper.times[0])
-        initial = table.flat([operator.value() for operator in self.link.initial])
+        initial = table.flat(self.link.start())
         storage = np.empty(self._stored * self.system.factors_length)
         store = library.structure([self._stored], [np.full(self._stored, -1, np.intc), storage])
 
