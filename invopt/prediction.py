@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from invopt.algebra import symbolic
+from invopt.algebra.spaces import holds_numbers
 from invopt.errors import InputError
 from invopt.experiments import read_by
 from invopt.models.chain import Chain
@@ -21,7 +23,9 @@ from invopt.uncertainty.posterior import posterior_at
 from invopt.uncertainty.terms import terms_of_fit
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 _LONGEST_LISTED = 12
 
@@ -64,7 +68,8 @@ def predict(
     the linearised model. It holds no noise of a future reading.
 
     Args:
-        quantity: A term or a scalar form, or a list of these. With `points`, an expression.
+        quantity: A term or a scalar form, or a list of these, or a formula of the parameters such
+            as k / c. With `points`, any expression.
         points: Where the expression is read, as in `simulate`.
         times: When it is read. By default, at the end of each step.
         model: The situation to predict, such as another load. By default, the problem's own. Its
@@ -73,6 +78,8 @@ def predict(
     if not isinstance(problem, Problem):
         raise InputError(f"predict takes an invopt.Problem, but got a {type(problem).__name__}.")
     terms, design = terms_of_fit(problem, "A prediction"), problem.reduced.design
+    if is_formula := points is None and isinstance(quantity, Expr):
+        model, points = _anywhere(quantity, design)
     if model is None and hasattr(problem, "experiments"):
         raise InputError("Experiments have several models, so say which to predict with `model=`.")
     model = Chain(model) if isinstance(model, Sequence) else model
@@ -104,6 +111,7 @@ def predict(
     else:
         (found,) = filter(None, other.reduced.comparisons())
         values, rows = found.simulated, [own.from_dense(row) for row in other.jacobian()]
+        values = values.reshape(quantity.ufl_shape)[()] if is_formula else values
     gradients = np.array([design.from_named(own.named(row)) for row in rows])
 
     curvature = curvature_of(problem.reduced, terms)
@@ -116,6 +124,17 @@ def predict(
     if is_open.any():
         notes.append("The prediction depends on parameters that the data do not determine.")
     return Prediction(values, errors.reshape(np.shape(values))[()], notes)
+
+
+def _anywhere(formula: Expr, design: Design) -> tuple[Model, np.ndarray]:
+    """A model without a state and a point in it, at which to read a formula of numbers."""
+    functions = [s for s in symbolic.inputs(formula) if isinstance(s, fem.Function)]
+    is_local = any(not holds_numbers(function.function_space) for function in functions)
+    if is_local or symbolic.holds_geometry(formula):
+        raise InputError("This expression varies in space, so say where to read it with `points`.")
+    mesh = design.parameters[0].function_space.mesh
+    nodes = np.vstack(mesh.comm.allgather(mesh.geometry.x[:1, : mesh.geometry.dim]))
+    return Model(mesh), nodes[:1]
 
 
 def _fitted(design: Design, symbols: list[Any]) -> list[Parameter]:

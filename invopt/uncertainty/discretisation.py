@@ -12,22 +12,35 @@ from invopt.errors import InputError, SolveError
 from invopt.parameters.design import Design
 from invopt.uncertainty.curvature import Curvature
 from invopt.uncertainty.readings import per_term
-from invopt.uncertainty.terms import Fit, listed
+from invopt.uncertainty.terms import Fit, Rows, listed
 
 import numpy as np
 
 # The whole bias is up to twice the shift. Up to this shift, 95 % intervals still cover 90 %.
 _HARMLESS = 0.3
+_CAUSE = (
+    0.05  # of a pattern's square. Halving changes a pattern of the steps alone by 0.25 or more.
+)
 _IDLE_STEP = 1e-6  # the share of a step over which the loads hardly change
 _IDLE_CHANGE = 0.01  # of what halving changes. A residual that holds its step gives about 1.
 
 
-def shift_by_steps(curvature: Curvature) -> np.ndarray | None:
-    """What halving every step would add to this rank's entries, if any model has steps to halve."""
+def shift_by_steps(curvature: Curvature, correlated: list[Rows]) -> tuple[np.ndarray, bool] | None:
+    """What halving every step would add to this rank's entries, if any model has steps to halve.
+
+    Also whether the steps' own error is a good part of what makes some residuals correlated.
+    """
     changes = per_term(curvature.reduced, _changes_by_steps)
     if all(changes[rows.index] is None for rows in curvature.terms.rows):
         return None
-    return _shift(curvature, [changes[rows.index] for rows in curvature.terms.rows])
+    step = _newton_step(curvature, [changes[rows.index] for rows in curvature.terms.rows])
+    left = pattern = 0.0
+    for rows in correlated:
+        pattern += rows.weight * rows.persistence * np.sum(rows.limited**2)
+        if (change := changes[rows.index]) is not None:
+            change = rows.comparison.standardised(change) + curvature.responses[rows.index] @ step
+            left += rows.weight * change @ change
+    return step @ curvature.basis, bool(correlated and left > _CAUSE * pattern)
 
 
 def _changes_by_steps(reduced: ReducedModel) -> list[np.ndarray | None]:
@@ -79,16 +92,17 @@ def shift_by_mesh(curvature: Curvature, finer: Fit) -> np.ndarray:
     before = [rows.comparison.simulated for rows in misfits]
     if [new.shape for new in after] != [old.shape for old in before]:
         raise InputError("The finer problem must have the same misfits and rows as this one.")
-    return _shift(curvature, [(new - old).ravel() for new, old in zip(after, before, strict=True)])
+    changes = [(new - old).ravel() for new, old in zip(after, before, strict=True)]
+    return _newton_step(curvature, changes) @ curvature.basis
 
 
-def _shift(curvature: Curvature, changes: Sequence[np.ndarray | None]) -> np.ndarray:
+def _newton_step(curvature: Curvature, changes: Sequence[np.ndarray | None]) -> np.ndarray:
     slope = np.zeros(len(curvature.basis))
     for rows, change in zip(curvature.terms.rows, changes, strict=True):
         if change is not None and len(slope):
             change = rows.is_inside * rows.comparison.standardised(change)
             slope += rows.weight * change @ curvature.responses[rows.index]
-    return -slope @ curvature.basis
+    return -slope
 
 
 def step_notes(ratios: np.ndarray, labels: list[str]) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from invopt.errors import InputError
 from invopt.objectives.correlation import sensor_numbers
+from invopt.objectives.modal import ModalMisfit, ShapeMisfit
 from invopt.optimize.result import Summarised, text_table
 from invopt.uncertainty.curvature import Dense, check_determined
 from invopt.uncertainty.low_rank import curvature_of
@@ -71,6 +72,12 @@ def choose_sensors(problem: Fit, count: int, *, keep: Sequence[int] = ()) -> Sen
         raise InputError(
             "The candidates are misfits against rows with a sigma, of equal weight and without "
             "huber= or covariance=. For a sigma, give `noise` to invopt.simulate."
+        )
+    if any(
+        isinstance(problem.reduced.terms[r.index], ModalMisfit | ShapeMisfit) for r in terms.rows
+    ):
+        raise InputError(
+            "The rows of a ModalMisfit are modes and not sensors, so there are none to choose."
         )
     curvature = curvature_of(problem.reduced, terms, free=np.less(*design.bounds()))
     if isinstance(curvature, Dense):

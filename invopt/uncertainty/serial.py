@@ -21,6 +21,7 @@ _IN_DOUBT = 0.2  # the chance below which it is worth finding what the fit has a
 _LEAST_CONTRAST = 1.5  # of slow over fast power. Less would widen the errors by under a quarter.
 _FAR_BELOW_SIGMA = 0.01  # a mean square that only simulated data without noise leave
 _LOWEST = 96  # frequencies that the model is fitted to, beyond those that the fit has absorbed
+_SLOW = 12  # frequencies that count most in finding the drift that the sensors share
 _BAND = 1.25  # the ratio of a band's ends, and of the lengths of histories that are taken together
 _ABSORBED = 0.6  # the leverage above which a residual tells too little of the noise
 _CORNERS, _SLOWEST_CORNER = 14, 0.7  # the latter in half-waves over the record
@@ -112,14 +113,26 @@ def _scatter(residuals: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     leverage = np.sum(slopes**2, axis=(1, 2)) / sensors
     start = min(length, _LOWEST + int(leverage.sum()))
     start = length if length < _BAND**2 * start else start
-    spectrum, white = _lowest_spectrum(residuals[:start], slopes[:start], length)
-    scatter = _coupled(white, slopes[:start] * spectrum[:, None, None] ** 0.5)
+    scatter = np.zeros((slopes.shape[2],) * 2)
+    for own, own_slopes in _common_and_rest(residuals[:start], slopes[:start]):
+        spectrum, white = _lowest_spectrum(own, own_slopes, length)
+        scatter += _coupled(white, own_slopes * spectrum[:, None, None] ** 0.5)
     while start < length:
         stop = length if length < _BAND**2 * start else int(_BAND * start)
         freedom = max(stop - start - leverage[start:stop].sum(), 1.0)
         scatter += _coupled(residuals[start:stop], slopes[start:stop]) / freedom
         start = stop
     return scatter
+
+
+def _common_and_rest(residuals: np.ndarray, slopes: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    """The sensors' main shared drift has a spectrum of its own, apart from each one's noise."""
+    if residuals.shape[1] == 1:
+        return [(residuals, slopes)]
+    slow = residuals / np.arange(_SLOW, _SLOW + len(residuals))[:, None]
+    axis = np.linalg.svd(slow, full_matrices=False)[2][:1]
+    common, along = residuals @ axis.T, axis @ slopes
+    return [(common, along), (residuals - common @ axis, slopes - axis.T @ along)]
 
 
 def _lowest_spectrum(

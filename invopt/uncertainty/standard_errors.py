@@ -172,9 +172,12 @@ class _Analysis:
         later = covariance.notes(errors, independent) + self._caveats(errors)
         by_steps = by_mesh = dict[str, Any]()
         try:
-            if (shift := discretisation.shift_by_steps(self.dense)) is not None:
-                by_steps, ratios = self._judged(shift, errors)
-                later += discretisation.step_notes(ratios, self.labels)
+            if found := discretisation.shift_by_steps(self.dense, noise.correlated):
+                # Errors that the steps themselves have widened must not excuse them.
+                by_steps, ratios = self._judged(found[0], independent if found[1] else errors)
+                notes_of_steps = discretisation.step_notes(ratios, self.labels)
+                cause = " Those are the errors for independent noise, as the steps cause the drift."
+                later += [note + cause * found[1] for note in notes_of_steps]
         except InvoptError as error:
             later.append(f"The effect of the steps is unknown, since halving them fails. {error}")
         try:

@@ -112,6 +112,17 @@ def test_the_effect_of_the_time_step_is_that_of_a_fit_with_halved_steps():
     assert "time step" not in str(decay(600)[0].solve().uncertainty)
 
 
+def test_steps_that_make_the_residuals_drift_do_not_hide_behind_the_wider_errors():
+    given, u = decay(100)
+    noise = np.random.default_rng(0).normal(0, 1e-5, 100)
+    data = invopt.Measurements([0.5], np.exp(-2 * TIMES) + noise, times=TIMES, sigma=1e-5)
+    (k,), times = given.parameters, np.linspace(0, 1, 21)  # the readings lie between these steps
+    model = invopt.Transient(given.model.residual, *given.model.states, times=times, initial=1)
+    said = str(invopt.Problem(model, invopt.PointMisfit(u, data), [k]).solve().uncertainty)
+    assert "Successive residuals" in said and "time step" in said
+    assert "as the steps cause the drift" in said
+
+
 def test_load_steps_are_halved_only_if_their_length_follows_the_loads():
     assert decay(10, "fixed")[0].solve().uncertainty.time_step_shifts == {}
     rod = invopt.interval(1.0, 2)

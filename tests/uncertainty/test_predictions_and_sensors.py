@@ -48,6 +48,11 @@ def test_terms_readings_and_another_load():
     found = invopt.predict(problem, u, x)
     assert found.value == pytest.approx(slopes(x) @ [3, 0.5])
     assert found.standard_error == pytest.approx(errors_of(slopes(x)))
+    ratio = invopt.predict(problem, problem.parameters[0] / problem.parameters[1])
+    assert ratio.value == pytest.approx(6.0)
+    assert ratio.standard_error == pytest.approx(errors_of(np.array([[2.0, -12.0]]))[0])
+    with pytest.raises(invopt.InputError, match="say where"):
+        invopt.predict(problem, 2 * u)
     ends = invopt.predict(problem, u * ufl.ds)
     assert ends.value == pytest.approx(2.5)
     assert ends.standard_error == pytest.approx(errors_of(np.array([[0.5, 2.0]]))[0])
