@@ -100,7 +100,7 @@ class CompiledSweeps:
         self._block = min(
             self._room // _BLOCKS_AT_WORK // library.GROUP * library.GROUP, MOST_IN_A_BLOCK
         )
-        if not self._block:
+        if self._block <= 0:  # one factorisation alone may overdraw the memory
             raise UnsuitableError
         self._has_active_start = any(operator.active for operator in self._initial)
 

@@ -12,8 +12,8 @@ from oracles import assert_close
 from ufl import grad, inner
 
 
-def heating(memory="2 GB", **options):
-    plate = invopt.rectangle((1, 1), 4)
+def heating(memory="2 GB", cells=4, **options):
+    plate = invopt.rectangle((1, 1), cells)
     V = fem.functionspace(plate.mesh, ("Lagrange", 1))
     u, rate, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     p = invopt.Parameter("p", plate.mesh, [1.0, 0.5, 2.0])
@@ -87,3 +87,7 @@ def test_experiments_whose_blocks_pair_their_constants_differently_share_nothing
         return invopt.Problem(invopt.Steady(F, [u, w]), w * rod.dx, [k])
 
     assert invopt.Experiments([problem(first), problem(second)]).value() == pytest.approx(1 + 1 / 5)
+
+
+def test_memory_for_the_states_but_not_for_a_factorisation_gives_the_same_hessian():
+    assert_close(heating("14 kB", cells=8).hessian(), heating(cells=8).hessian(), 1e-10)
