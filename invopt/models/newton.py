@@ -264,7 +264,7 @@ class _Attempt:
         is_negligible = (
             size <= (tolerances.LAST_DIGITS if is_far else tolerances.NEGLIGIBLE) * scale
         )
-        if by_old_matrix and self._jacobian.is_exact and not is_far:
+        if by_old_matrix and not is_far:
             # Applying a correction leaves about the share of it that it is of the one before.
             leaves_nothing = size**2 <= tolerances.LEFT_OVER * scale * last_size
             is_negligible |= leaves_nothing & (size <= tolerances.NEARLY_NEGLIGIBLE * scale)
