@@ -21,7 +21,7 @@ import numpy as np
 
 _FOLDER = Path(__file__).parent
 _FLAGS = [
-    *("-std=c99", "-O2", "-fno-math-errno", "-fPIC", "-shared"),
+    *("-std=c11", "-O2", "-fno-math-errno", "-fPIC", "-shared"),
     "-ffp-contract=off",  # so that machines with and without fused instructions round alike
     "-fno-strict-aliasing",  # factors and their pivots share one array
     "-fno-tree-vectorize",  # which only slows loops this short

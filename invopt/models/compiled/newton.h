@@ -44,7 +44,8 @@ static Banded banded(const System *s, double *storage)
 static Equations prepared(const Program *p, const System *s, int groups, long *counts)
 {
     size_t tangents = (size_t)(s->active + s->height) * groups;
-    Group *room = calloc(tangents + GROUPS(FACTORS_LENGTH(s)), sizeof(Group));
+    size_t bytes = (tangents + GROUPS(FACTORS_LENGTH(s))) * sizeof(Group);
+    Group *room = memset(aligned_alloc(sizeof(Group), bytes), 0, bytes);
     return (Equations){.residual = p, .system = s, .dx = room, .dy = room + s->active * groups,
                        .matrix = banded(s, (double *)(room + tangents)), .counts = counts};
 }

@@ -42,7 +42,7 @@ INLINE void apply_with(const Stage *s, size_t patch, const double *x, const doub
     const Map read = *s->read, weigh = *s->weigh, write = *s->write;
     const int active = s->active, points = s->points;
     double inputs[read.count + 1], weights[weigh.count + 1], outputs[write.count + 1];
-    Group moves[groups * active + 1], changes[groups * write.count + 1];
+    Group moves[groups * active + 1] ALIGNED, changes[groups * write.count + 1] ALIGNED;
     int is_first = 1;
     for (size_t point = patch * points; point < (patch + 1) * points; point++) {
         const int *start = weigh.start + point * weigh.stride;
