@@ -5,7 +5,7 @@
 NEGLIGIBLE, SMALL = 1e-11, 1e-6
 # A somewhat larger one is as good if the pace of convergence says that it leaves next to nothing.
 # That saves a factorisation, so only the plain route asks.
-NEARLY_NEGLIGIBLE, LEFT_OVER = 1e-9, 1e-13
+NEARLY_NEGLIGIBLE, LEFT_OVER = 1e-10, 1e-13
 SMALL_BESIDE_OTHERS = 1e-9  # a component that vanishes holds only the round-off of the others
 STOPPED = 0.9  # a correction that is this much of the last one has stopped shrinking
 # After a long step the old matrix may be far off and magnify round-off, so it must show no more.
