@@ -204,7 +204,7 @@ def test_cyclic_softening_and_a_back_stress_are_found(tmp_path):
     found = invopt.calibrate(file, hardening="voce", backstresses=1)
     assert found.parameters == pytest.approx(true, rel=1e-6)
     isotropic = invopt.calibrate(file, hardening="none")
-    assert "need back stresses" in str(isotropic) and "too small" in str(isotropic)
+    assert "need back stresses" in str(isotropic) and "grew by a factor" in str(isotropic)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import weakref
 import invopt
 from invopt.derivatives.checkpoints import backwards
 from invopt.models import progress
+from invopt.models.compiled import run
 
 import numpy as np
 import pytest
@@ -205,7 +206,8 @@ def test_a_moving_support_starts_with_its_own_velocity_and_acceleration():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", [wave, lambda **options: heat("backward-euler", **options)])
-def test_checkpoints_give_the_same_derivatives_at_every_point(build, comm):
+def test_checkpoints_give_the_same_derivatives_at_every_point(build, comm, monkeypatch):
+    monkeypatch.setattr(run, "_MOST_UNKNOWNS", 0)  # the plain route, which alone has checkpoints
     times = np.linspace(0, 0.6, 19)
     stored, limited = build(times=times), build(times=times, memory=6000)
     direction = stored.reduced.design.named(random_direction(stored))

@@ -4,6 +4,7 @@ from generated.checks import check
 from invopt.algebra import compiler
 from invopt.derivatives import compiled_sweeps, sweeps
 from invopt.models import time_schemes
+from invopt.models.compiled import run
 from invopt.models.rule import Rule, scaled
 from invopt.objectives import losses
 from invopt.parameters.shape import movement
@@ -89,7 +90,9 @@ def test_uneven_steps_taken_as_even(failures):
     assert "value" in failures(ROD, time_schemes, "for_each_step", fault)
 
 
-def test_a_transpose_that_is_off_by_a_ten_thousandth(failures):
+def test_a_transpose_that_is_off_by_a_ten_thousandth(failures, monkeypatch):
+    monkeypatch.setattr(run, "_MOST_UNKNOWNS", 0)  # the plain route, where the fault lies
+
     def fault(carried):
         def slightly_off(self, previous, *, transposed=False):
             arrays = carried(self, previous, transposed=transposed)

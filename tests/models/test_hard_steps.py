@@ -3,6 +3,7 @@
 import invopt
 from invopt.derivatives.compiled_sweeps import CompiledSweeps
 from invopt.models import continuation, newton
+from invopt.models.compiled import run as compiled_run
 
 import numpy as np
 import pytest
@@ -161,6 +162,7 @@ def test_one_large_step_of_a_rubber_beam_ends_where_many_small_ones_do(
     for steps in (12, 1):
         if steps == 1:  # Newton's method alone may get there by luck
             monkeypatch.setitem(newton._EFFORTS, "full", (3, [("bt", True)]))
+            monkeypatch.setattr(compiled_run, "_MOST_UNKNOWNS", 0)  # the plain route
             continued.clear()
         invopt.LoadSteps(F, u, old, times=np.linspace(0, 1, steps + 1), t=t, bcs=bcs).solve()
         ends.append(np.concatenate(comm.allgather(u.x.array)))
