@@ -1,1 +1,1 @@
-"""Speed and scale measurements. docs/performance.md says how to run them and what they gave."""
+"""Measurements of speed and scale. See docs/explanation/performance.md."""

@@ -1,6 +1,6 @@
 """Inverse problems governed by PDEs, with exact derivatives.
 
-The names here and in `invopt.physics` are the public ones. docs/reference.md lists them.
+The names here and in `invopt.physics` are the public ones. docs/reference/names.md lists them.
 """
 
 from invopt import _environment  # noqa: F401

@@ -152,7 +152,7 @@ class Problem:
         """Minimise the objective, and leave the optimum in the parameters and the state.
 
         Args:
-            method: "auto", a TAO solver, or another of those in docs/methods.md.
+            method: "auto", a TAO solver, or another of those in docs/guides/methods.md.
             tolerance: Replaces the stopping rule, as described there.
             gradient: "adjoint", "direct" or "finite-difference".
             petsc_options: Options for TAO.

@@ -1,33 +1,17 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
-from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+from docs.examples import ROOT, examples, parse, renew, run
+
 import pytest
-from markdown_it import MarkdownIt
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-def parse(page):
-    return MarkdownIt().enable("table").parse(page.read_text(encoding="utf-8"))
-
-
-def examples(page):
-    """The Python blocks, each padded so that its lines keep the numbers they have in the page."""
-    return [
-        "\n" * (token.map[0] + 1) + token.content
-        for token in parse(page)
-        if token.type == "fence" and token.info.split()[:1] == ["python"]
-    ]
-
-
-def run_examples(page):
-    namespace = {"__name__": "__main__"}
-    for example in examples(page):
-        exec(compile(example, str(page), "exec"), namespace)
+def name_of(page):
+    return str(page.relative_to(ROOT)).removeprefix("docs/")
 
 
 def anchors(page):
@@ -49,16 +33,14 @@ def broken_links(page):
             yield link
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    for name in ("problems", "meshes"):
-        (tmp_path / name).symlink_to(ROOT / name)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    run_examples(page)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
+def test_examples_run(page):
+    for example, printed, figure in run(page):
+        assert example.output is None or printed, "the page shows output, and none is printed"
+        assert figure is None or example.picture.exists()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_resolve(page):
     assert list(broken_links(page)) == []
 
@@ -67,8 +49,20 @@ def test_a_failing_example_is_traced_to_its_line(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("```python\nx = 0\n```\n```text\nsketch\n```\n- A\n  ```python\n  1 / x\n  ```")
     with pytest.raises(ZeroDivisionError) as failure:
-        run_examples(page)
+        list(run(page))
     assert (failure.traceback[-1].path, failure.traceback[-1].lineno + 1) == (page, 9)
+
+
+def test_output_and_pictures_are_renewed(tmp_path):
+    page = tmp_path / "page.md"
+    shown = "```python\nx = 3\nprint(x, x, sep='\\n')\n```\n\n```output\n{}```\n\n"
+    hidden = (
+        "<!-- python\nimport matplotlib.pyplot as plt\n\nplt.plot([0, x])\n-->\n\n![a](a.png)\n"
+    )
+    page.write_text(shown.format("stale\n") + hidden)
+    renew(page)
+    assert page.read_text() == shown.format("3\n3\n") + hidden
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_broken_links_are_found(tmp_path):

@@ -39,7 +39,7 @@ def test_imports_point_down():
 
 @pytest.mark.parametrize(("module", "heading"), [(invopt, "invopt"), (physics, "invopt.physics")])
 def test_the_reference_lists_exactly_the_public_names(module, heading):
-    sections = (ROOT / "docs" / "reference.md").read_text().split("\n## ")
+    sections = (ROOT / "docs" / "reference" / "names.md").read_text().split("\n## ")
     (section,) = (text for text in sections if text.startswith(f"`{heading}`\n"))
     first_cells = re.findall(r"^\| (`.*?) \|", section, flags=re.MULTILINE)
     listed = {name for cell in first_cells for name in re.findall(r"`(\w+)", cell)}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-PAGE = Path(__file__).parents[2] / "docs" / "clusters.md"
+PAGE = Path(__file__).parents[2] / "docs" / "guides" / "clusters.md"
 
 
 @pytest.mark.parametrize(("code", "asked"), [(0, ""), (1, ""), (137, ""), (143, "requeue 7\n")])
