@@ -24,6 +24,8 @@ def real_array(
         what: The subject of an error message, such as "The sensors' positions".
         expected: What that message asks for, if the values are no numbers at all.
     """
+    if isinstance(values, float):
+        return np.array(values)
     if holds_symbols(values):
         raise InputError(
             f"{what} must be plain numbers, and cannot follow the time, a fem.Constant or a "

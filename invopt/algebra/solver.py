@@ -225,7 +225,7 @@ class LinearSolver:
             pc.setType("none")
             pc.setType(kind)
             if kind in ("lu", "cholesky"):
-                self._configure_direct(pc, definite and self._suits_own_cholesky())
+                self._configure_direct(pc, definite)
             else:
                 self._configure_iterative(definite)
             self.ksp.setFromOptions()
@@ -247,10 +247,10 @@ class LinearSolver:
             size *= max(per_row / _LINEAR_ROW[self._dimension], 1) ** 2
         return size < _OWN_CHOLESKY_BELOW[self._is_reused][self._dimension]
 
-    def _configure_direct(self, pc: PETSc.PC, prefer_own: bool) -> None:
+    def _configure_direct(self, pc: PETSc.PC, definite: bool) -> None:
         self.ksp.setType("preonly")
         has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-        if self._comm.size == 1 and (prefer_own or not has_mumps):
+        if self._comm.size == 1 and ((definite and self._suits_own_cholesky()) or not has_mumps):
             pc.setFactorSolverType("petsc")
             by_metis = self._suits_metis and PETSc.Sys.hasExternalPackage("metis")
             pc.setFactorOrdering("metisnd" if by_metis else "nd")
@@ -259,6 +259,8 @@ class LinearSolver:
             pc.setFactorSolverType("mumps")
             # Pivoting on saddle-point problems needs more room than MUMPS allows for.
             self.options.set_default("mat_mumps_icntl_14", 100)
+            if definite and self._comm.size == 1:  # the diagonal scales as well, and far sooner
+                self.options.set_default("mat_mumps_icntl_8", 1)
 
     def _configure_iterative(self, definite: bool) -> None:
         self.ksp.setType("cg" if definite else "gmres")

@@ -320,9 +320,10 @@ class ReducedModel:
         values = total(self.graph.comm, np.array(shares, dtype=float))
         if not np.isfinite(values).all():
             raise SolveError("The objective is not finite at these values of the parameters.")
-        probes = cache(partial(self._probes, run))
-        for operator in self._implicit:
-            operator.prepare(probes)
+        if self._implicit:
+            probes = cache(partial(self._probes, run))
+            for operator in self._implicit:
+                operator.prepare(probes)
         return _Point(run, values)
 
     def _probes(self, run: Trajectory) -> list[Direction]:

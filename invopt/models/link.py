@@ -197,7 +197,7 @@ class Link:
 
     def solver(self, rule: Rule) -> StepSolver:
         """That of a kind of step."""
-        pattern = tuple(c != 0 for c in rule.gain or ())
+        pattern = rule.moves
         if pattern not in self._solvers:
             given, condensation = self._matrices(rule), self._condensation
             if condensation and condensation.given.states == given.states:

@@ -15,6 +15,8 @@ import numpy as np
 from petsc4py import PETSc
 
 _MOST_NUDGES = 3  # a root itself is seldom on more than one cusp
+_MOST_CHORD_STEPS = 2  # with old factors; three cost as much as a step with new ones
+_CHORD_PACE = 0.1  # each must shrink the correction to this share, to show that they still serve
 type Effort = Literal["full", "brief", "cautious"]
 # The most iterations, and each line search with whether it starts afresh. Backtracking stalls at
 # kinks and in round-off, where full steps ("basic") go on. They may also leap.
@@ -192,13 +194,13 @@ class _Attempt:
             self.failure = failure
 
     def precondition(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
-        step = self._correction(rhs)
+        step = self._correction(rhs.array_r)
         if step is None:
             out.set(np.nan)
             return
         out.array_w[:] = step
         if self.own_test:
-            self._last = self._accept_if_negligible(step, rhs)
+            self._last = self._accept_if_negligible(step, rhs.array_r)[:2]
             if self.root is not None:
                 out.set(0.0)  # a line search could only fail in the round-off
 
@@ -210,9 +212,12 @@ class _Attempt:
         may_be_near = self._norm * self._last_share <= tolerances.SMALL * last_norm
         if self.root is None and count and may_be_near and self._jacobian.solver.is_direct:
             self._move_to(snes.getSolution())
-            residual = snes.getFunction()[0]
+            residual = snes.getFunction()[0].array_r
             if (correction := self._correction(residual)) is not None:
-                self._accept_if_negligible(correction, residual, by_old_matrix=not self._is_linear)
+                is_old = not self._is_linear
+                sizes = self._accept_if_negligible(correction, residual, by_old_matrix=is_old)
+                if self.root is None and is_old and self._jacobian.is_exact:
+                    self._finish_by_chord(correction, sizes[0], sizes[2])
         if self.root is not None:
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.DIVERGED_MAX_IT if count >= snes.max_it else _Reason.ITERATING
@@ -234,21 +239,21 @@ class _Attempt:
         seen, made = self._largest(self._jacobian.solve_owned(change), nudge)
         return nudged if np.any(seen < made / tolerances.OVERRATED) else None
 
-    def _correction(self, residual: PETSc.Vec) -> np.ndarray | None:
+    def _correction(self, residual: np.ndarray) -> np.ndarray | None:
         if self.failure is None:
             try:
-                return self._jacobian.solve_owned(residual.array_r)
+                return self._jacobian.solve_owned(residual)
             except (SolveError, InputError) as failure:
                 self.failure = failure
         return None
 
     def _accept_if_negligible(
-        self, correction: np.ndarray, residual: PETSc.Vec, *, by_old_matrix: bool = False
+        self, correction: np.ndarray, residual: np.ndarray, *, by_old_matrix: bool = False
     ) -> np.ndarray:
-        """Gives the sizes of the correction and of the residual, in each component."""
+        """Gives the sizes of the correction, the residual and the solution, in each component."""
         assert self._point is not None
         scales = np.maximum(np.abs(self._point), self._magnitude)
-        largest = self._largest(correction, residual.array_r, scales)
+        largest = self._largest(correction, residual, scales)
         (size, imbalance, scale), (last_size, last_imbalance) = largest, self._last
         self._last_share = min(size.max() / (scale.max() or np.inf), 1.0)
         if not self._first_imbalance.any():
@@ -265,24 +270,54 @@ class _Attempt:
             size <= (tolerances.LAST_DIGITS if is_far else tolerances.NEGLIGIBLE) * scale
         )
         if by_old_matrix and not is_far:
-            # Applying a correction leaves about the share of it that it is of the one before.
-            leaves_nothing = size**2 <= tolerances.LEFT_OVER * scale * last_size
-            is_negligible |= leaves_nothing & (size <= tolerances.NEARLY_NEGLIGIBLE * scale)
+            is_negligible |= _leaves_nothing(size, last_size, scale)
         if np.all(self._stalled | is_negligible):
-            self.root = self._point - correction
-            if np.any(is_doubtful := imbalance > tolerances.HARDLY_FALLEN * self._first_imbalance):
-                lengths = np.maximum(
-                    tolerances.NUDGE * scale[self._labels], tolerances.LEAST_NUDGE * abs(correction)
-                )
-                nudge = -np.sign(correction) * lengths
-                self._doubt = self._point, nudge, residual.array_r.copy(), imbalance * is_doubtful
-        return largest[:2]
+            self._accept(correction, residual, imbalance, scale)
+        return largest
+
+    def _finish_by_chord(self, correction: np.ndarray, size: np.ndarray, scale: np.ndarray) -> None:
+        """Go on with the old factors, if a few such steps will do. That saves a factorisation."""
+        assert self._point is not None
+        last_size, round_off = self._last[0], tolerances.LAST_DIGITS * scale
+        for steps_left in range(_MOST_CHORD_STEPS, 0, -1):
+            with np.errstate(all="ignore"):  # the old matrix is off by twice its mean over a step
+                foretold = size * (2 * size / last_size) ** steps_left
+            if not np.all((foretold <= tolerances.NEARLY_NEGLIGIBLE * scale) | (size <= round_off)):
+                return
+            self._point = self._point - correction
+            residual = self._equations.at(self._point)
+            if (following := self._correction(residual)) is None:
+                return
+            correction, last_size = following, size
+            size, imbalance = self._largest(correction, residual)
+            # A matrix that is far too stiff also gives small corrections, but they do not shrink.
+            is_done = (size <= _CHORD_PACE * last_size) & _leaves_nothing(size, last_size, scale)
+            if np.all(is_done | (size <= round_off)):
+                self._accept(correction, residual, imbalance, scale)
+                return
+
+    def _accept(
+        self, correction: np.ndarray, residual: np.ndarray, imbalance: np.ndarray, scale: np.ndarray
+    ) -> None:
+        """Take the root, and prepare the test for a cusp if the residual has hardly fallen."""
+        assert self._point is not None
+        self.root = self._point - correction
+        if np.any(is_doubtful := imbalance > tolerances.HARDLY_FALLEN * self._first_imbalance):
+            least = tolerances.LEAST_NUDGE * abs(correction)
+            nudge = -np.sign(correction) * np.maximum(tolerances.NUDGE * scale[self._labels], least)
+            self._doubt = self._point, nudge, residual.copy(), imbalance * is_doubtful
 
     def _move_to(self, x: PETSc.Vec) -> None:
         values = x.array_r
         if self._point is None or anywhere(self._comm, not np.array_equal(values, self._point)):
             self._point = values.copy()
             self._equations.load(self._point)
+
+
+def _leaves_nothing(size: np.ndarray, last_size: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Applying a correction leaves about the share of it that it is of the one before."""
+    is_small = size <= tolerances.NEARLY_NEGLIGIBLE * scale
+    return is_small & (size**2 <= tolerances.LEFT_OVER * scale * last_size)
 
 
 class _Current:

@@ -52,6 +52,11 @@ class Rule:
         )
 
     @property
+    def moves(self) -> tuple[bool, ...]:
+        """Marks the states that move with z. Steps that agree in this share a solver."""
+        return tuple(c != 0 for c in self.gain or ())
+
+    @property
     def solves_with_mass_matrix(self) -> bool:
         """Whether the step finds the highest time derivatives alone."""
         width = len(self.solved)

@@ -15,6 +15,7 @@ from invopt.models.tolerances import WORTH_EXTRAPOLATING
 from invopt.ranks import anywhere, total
 
 import numpy as np
+from mpi4py import MPI
 
 if TYPE_CHECKING:
     from invopt.models.link import Link
@@ -175,12 +176,15 @@ def _extrapolated(
     sums = [(plain - last)[held] @ trend[held], trend[held] @ trend[held], trend @ trend]
     along, on_boundary, everywhere = total(comm, np.array(sums))
     share = along / on_boundary if on_boundary else 1.0
-    if everywhere and share > 0:
-        guess = equations.with_boundary(last + share * trend)
-        squares = [np.sum(equations.at(unknown) ** 2) for unknown in (plain, guess)]
-        before, after = total(comm, np.array(squares))
-        if np.isfinite(after) and not after > WORTH_EXTRAPOLATING**2 * before:
-            yield guess
+    if not (everywhere and share > 0):
+        return
+    guess = equations.with_boundary(last + share * trend)
+    # Moving the boundary alone is no rival where it moves about as far as anything does.
+    leads, farthest = (comm.allreduce(abs(t).max(initial=0), MPI.MAX) for t in (trend[held], trend))
+    rivals = [guess] if leads >= WORTH_EXTRAPOLATING * farthest else [plain, guess]
+    *before, after = total(comm, np.array([np.sum(equations.at(z) ** 2) for z in rivals]))
+    if np.isfinite(after) and not any(after > WORTH_EXTRAPOLATING**2 * b for b in before):
+        yield guess
 
 
 def _difference(

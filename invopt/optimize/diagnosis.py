@@ -38,10 +38,14 @@ def lower_point(model: Model, progress: Progress) -> Point | None:
 def runaway(variables: Variables, path: list[Point], end: Point) -> Stop | None:
     """The verdict if an entry has grown enormously, and its last tenfold growth changed nothing."""
     whole = variables.design.to_dense
-    growth = [whole(abs(variables.physical(p.x)) / variables.unit) for p in (*path, end)]
+
+    def growth(point: Point) -> np.ndarray:
+        return whole(abs(variables.physical(point.x)) / variables.unit)
+
+    last = growth(end)
     is_inside = whole(1 * ((variables.lower < end.x) & (end.x < variables.upper))) > 0
-    for entry in np.flatnonzero(is_inside & (growth[-1] > const.RUNAWAY_GROWTH)):
-        small = path[np.flatnonzero([g[entry] < growth[-1][entry] / 10 for g in growth])[-1]]
+    for entry in np.flatnonzero(is_inside & (last > const.RUNAWAY_GROWTH)):
+        small = next(p for p in reversed(path) if growth(p)[entry] < last[entry] / 10)
         if abs(end.weights) @ abs(small.values - end.values) < const.CREEP * end.magnitude:
             return Stop(
                 False,

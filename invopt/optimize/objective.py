@@ -1,7 +1,8 @@
 """The function that a method minimises, in the scaled variables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from invopt.derivatives.reduced import Reduced
 from invopt.errors import SolveError
@@ -103,6 +104,12 @@ class Objective:
             weights = weights + forces @ penalty.rows
             stiff = penalty.stiffness**0.5 * penalty.rows[penalty.equal | (forces > 0)]
         return Point(x, values, value, magnitude, weights, stiff, gradients)
+
+    def take_gradient_from_tangents(self, point: Point) -> None:
+        """Spare the adjoint sweep, at a point whose dense Hessian will need the tangents anyway."""
+        if self.gradient_method == "adjoint":
+            with suppress(SolveError):
+                replace(self, gradient_method="direct").gradient(point)
 
     def gradient(self, point: Point, weights: np.ndarray | None = None) -> np.ndarray:
         weights = point.weights if weights is None else weights

@@ -152,6 +152,8 @@ class TrustRegion:
                 is_blind = max(predicted, abs(actual)) <= model.noise and model.error <= self.floor
                 ratio = 1.0 if is_blind else actual / predicted
                 if ratio > const.ACCEPTED_RATIO:
+                    if deviation and length >= const.DENSE_REACH and not self._is_exact:
+                        objective.take_gradient_from_tangents(trial)
                     objective.gradient(trial)
                     # Steps that only served to find a kink say nothing against the radius.
                     kept = self._radius if bundle else radius

@@ -13,11 +13,14 @@ _SINGULAR = 1e-12
 _INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that round-off can make
 _TRIAL_STEP = 0.05
 _MOST_SPELT_OUT = 6
+_ON_BOUND = (
+    1e-10  # a value that has been through the optimiser's scaling may miss its bound by this
+)
 _LOOSE = 20  # a knot's error over the usual one of its curve, where the run barely reaches it
 
 
 def on_bound(values: np.ndarray, bound: np.ndarray) -> np.ndarray:
-    return np.isclose(values, bound, rtol=1e-10, atol=0.0)
+    return np.isfinite(bound) & (abs(values - bound) <= _ON_BOUND * abs(bound))
 
 
 def hardly_determined(errors: np.ndarray) -> np.ndarray:

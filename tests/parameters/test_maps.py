@@ -159,8 +159,10 @@ def test_a_thousand_knots_compile_the_same_forms_as_three(kind, monkeypatch):
         return compile_form(form, **options)
 
     monkeypatch.setattr(fem, "form", recording)
-    build = library.formula
-    monkeypatch.setattr(library, "formula", lambda c: signatures[-1].append(c) or build(c))
+    build = library.stage
+    monkeypatch.setattr(
+        library, "stage", lambda c, **how: signatures[-1].append(c) or build(c, **how)
+    )
     for knots in (3, 1001):
         signatures.append([])
         problem = heated_square(kind, knots)

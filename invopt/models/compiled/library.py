@@ -21,11 +21,15 @@ import numpy as np
 
 _FOLDER = Path(__file__).parent
 _FLAGS = [
-    *("-std=c11", "-O2", "-fno-math-errno", "-fPIC", "-shared"),
+    *("-std=c11", "-fno-math-errno", "-fPIC", "-shared"),
     "-ffp-contract=off",  # so that machines with and without fused instructions round alike
     "-fno-strict-aliasing",  # factors and their pivots share one array
     "-fno-tree-vectorize",  # which only slows loops this short
 ]
+_QUICKLY = (
+    "-O1",
+    "-fexpensive-optimizations",
+)  # without the second, AVX code slows the maths library
 _pointer = (ctypes.c_char * 0).from_buffer  # which refuses a strided array
 
 
@@ -36,19 +40,23 @@ with suppress(OSError):
     GROUP = 4 if " avx2" in Path("/proc/cpuinfo").read_text() else 2
 
 
-def call(file: str, function: str, *arguments: Any, dense: int = 0) -> int:
+def call(file: str, function: str, *arguments: Any, macros: tuple[str, ...] = ()) -> int:
     """Run a function of a C file. Arrays must be contiguous and of the type that it declares.
 
     Args:
-        dense: The size of the system, if banded.h is to be compiled for that alone.
+        macros: Definitions such as "DENSE=3", for which the file is compiled.
     """
     passed = [_pointer(a) if type(a) is np.ndarray else a for a in arguments]
-    return getattr(_kernels(file, dense, GROUP), function)(*passed)
+    return getattr(_kernels(file, macros, GROUP), function)(*passed)
 
 
-def formula(source: str) -> Callable:
-    """The function of a source from `c_source`."""
-    return _library(source).formula
+def stage(source: str, *, is_light: bool) -> Callable:
+    """The function of a source from `c_source`.
+
+    Args:
+        is_light: It has so little to do that compiling quickly matters more than running so.
+    """
+    return _library(source, *(_QUICKLY if is_light else ["-O2"])).stage
 
 
 def structure(counts: list[int], targets: list[Any]) -> Any:
@@ -70,10 +78,10 @@ def _structure_type(counts: int, pointers: int) -> Any:
 
 
 @cache
-def _kernels(file: str, dense: int, group: int) -> ctypes.CDLL:
+def _kernels(file: str, macros: tuple[str, ...], group: int) -> ctypes.CDLL:
     options = [f"-D{name}={value!r}" for name, value in vars(tolerances).items() if name.isupper()]
-    options += [f"-DDENSE={dense}", "-fpeel-loops"] if dense else []
-    return _library((_FOLDER / file).read_text(), *options)
+    options += [*(f"-D{macro}" for macro in macros), "-fpeel-loops"] if macros else []
+    return _library((_FOLDER / file).read_text(), "-O2", *options)
 
 
 def _library(source: str, *options: str) -> ctypes.CDLL:

@@ -1,5 +1,11 @@
-/* The local solves and the condensation of a large model, as patches.py describes them. */
+/* The local solves and the condensation of a large model, as patches.py describes them.
+ *
+ * It is compiled for one shape of patch, since loops this short are twice as fast written out:
+ * LOCAL unknowns, OUTER inputs and FLUXES, with PER_CELL patches in a cell of WIDTH other unknowns.
+ */
 #include "newton.h"
+
+enum { LANES = LOCAL + OUTER, HEIGHT = LOCAL + FLUXES };
 
 /* Solves for the local unknowns z[patch, size] of each patch, from the guess in z or else from
  * `last`. The states in rows[patch, width] hold the base. Returns the number of failures, which
@@ -28,23 +34,23 @@ int solve_patches(const Program *p, const System *s, const double *gain, int pat
 }
 
 /* Eliminates each patch's local unknowns from its matrix [A B; C D], whose further columns are the
- * row's `outer` entries after the states. Writes [inv(A), -inv(A) B; C inv(A), D - C inv(A) B] into
- * swept[patch, height, size + outer]. Adds the magnitudes of its last block and of D, times `scales`,
+ * row's OUTER entries after the states. Writes [inv(A), -inv(A) B; C inv(A), D - C inv(A) B] into
+ * swept[patch, HEIGHT, LANES]. Adds the magnitudes of its last block and of D, times `scales`,
  * to the two `sizes`. Returns whether an A is singular. */
 int condense_patches(const Program *p, const System *s, const double *gain, int patches, int width,
-                     double *rows, int outer, const double *outer_gain, double *swept,
+                     double *rows, const double *outer_gain, double *swept,
                      const double *scales, double *sizes)
 {
-    const int n = SIZE(s), lanes = n + outer, groups = GROUPS(lanes);
+    enum { n = LOCAL, groups = GROUPS(LANES) };
     long counts[2] = {0};
-    double r[s->height], after = 0, before = 0;
+    double r[HEIGHT], after = 0, before = 0;
     int failures = 0;
     Equations q = prepared(p, s, groups, counts);
     q.gain = gain;
     seed(&q, groups);
     Group *unit = malloc(sizeof(Group) * n * groups), is_outer[groups]; /* may be too large for the stack */
     FOR(i, n) FOR(j, groups * GROUP) LANE(unit, groups, i, j) = i == j, LANE(is_outer, 1, 0, j) = j >= n;
-    FOR(j, outer) LANE(q.dx, groups, s->moving + j, n + j) = outer_gain[j];
+    FOR(j, OUTER) LANE(q.dx, groups, s->moving + j, n + j) = outer_gain[j];
     for (; q.patch < patches; q.patch++, rows += width) {
         q.row = rows;
         evaluate_loaded(&q, r, groups);
@@ -52,51 +58,60 @@ int condense_patches(const Program *p, const System *s, const double *gain, int 
         if (failures) break;
         FOR(i, n) FOR(g, groups) q.dy[i * groups + g] = unit[i * groups + g] - is_outer[g] * q.dy[i * groups + g];
         FOR(g, groups) substitute_group(&q.matrix, q.dy + g, groups);
-        for (int i = n; i < s->height; i++) {
+        for (int i = n; i < HEIGHT; i++) {
             double *row = &LANE(q.dy, groups, i, 0), coupling[n];
             FOR(j, n) coupling[j] = row[j];
-            FOR(j, outer) before += scales[j] * fabs(row[n + j]);
+            FOR(j, OUTER) before += scales[j] * fabs(row[n + j]);
             FOR(g, groups) {
                 Group sum = is_outer[g] * q.dy[i * groups + g];
                 UNROLLED FOR(j, n) sum += coupling[j] * q.dy[j * groups + g];
                 q.dy[i * groups + g] = sum;
             }
-            FOR(j, outer) after += *scales++ * fabs(row[n + j]);
+            FOR(j, OUTER) after += *scales++ * fabs(row[n + j]);
         }
-        FOR(i, s->height) memcpy(swept, q.dy + i * groups, lanes * sizeof(double)), swept += lanes;
+        FOR(i, HEIGHT) memcpy(swept, q.dy + i * groups, LANES * sizeof(double)), swept += LANES;
     }
     sizes[0] += after, sizes[1] += before;
     free(unit), free(q.dx);
     return failures;
 }
 
-/* matrices[cell, width, width] = tests[cell, width, patch * tested] D trials[patch, outer, width],
+/* matrices[cell, WIDTH, WIDTH] = tests[cell, WIDTH, PER_CELL * FLUXES] D trials[patch, OUTER, WIDTH],
  * where D is the last block of each patch's swept matrix. */
-void cell_matrices(int cells, int patches, int size, int tested, int outer, int width,
-                   const double *swept, const double *tests, const double *trials, double *matrices)
+void cell_matrices(int cells, const double *swept, const double *tests, const double *trials,
+                   double *restrict matrices)
 {
-    const int height = patches * tested, groups = GROUPS(width);
-    Group changes[height * groups + 1], trial[outer * groups + 1], row[groups + 1];
-    memset(trial, 0, sizeof trial);
+    enum { height = PER_CELL * FLUXES, groups = GROUPS(WIDTH) };
+    Group changes[height + 1][groups + 1] ALIGNED, trial[OUTER + 1][groups + 1] ALIGNED = {0};
     FOR(cell, cells) {
-        FOR(patch, patches) {
-            FOR(j, outer) memcpy(trial + j * groups, trials, width * sizeof(double)), trials += width;
-            swept += size * (size + outer);
-            FOR(i, tested) {
-                FOR(g, groups) {
-                    Group sum = ZERO;
-                    FOR(j, outer) sum += swept[size + j] * trial[j * groups + g];
-                    changes[(patch * tested + i) * groups + g] = sum;
-                }
-                swept += size + outer;
+        FOR(patch, PER_CELL) {
+            FOR(j, OUTER) memcpy(trial[j], trials, WIDTH * sizeof(double)), trials += WIDTH;
+            swept += LOCAL * LANES;
+            FOR(i, FLUXES) {
+                Group sums[groups + 1] = {0};
+                FOR(j, OUTER) UNROLLED FOR(g, groups) sums[g] += swept[LOCAL + j] * trial[j][g];
+                UNROLLED FOR(g, groups) changes[patch * FLUXES + i][g] = sums[g];
+                swept += LANES;
             }
         }
-        FOR(d, width) {
-            FOR(g, groups) row[g] = ZERO;
+        FOR(d, WIDTH) {
+            Group sums[groups + 1] = {0};
             FOR(i, height) /* a component's basis function tests only its own fluxes */
-                if (tests[i] != 0) FOR(g, groups) row[g] += tests[i] * changes[i * groups + g];
-            memcpy(matrices, row, width * sizeof(double));
-            matrices += width, tests += height;
+                if (tests[i] != 0) UNROLLED FOR(g, groups) sums[g] += tests[i] * changes[i][g];
+            memcpy(matrices, sums, WIDTH * sizeof(double));
+            matrices += WIDTH, tests += height;
         }
     }
+}
+
+/* result[k] = matrices[k] vectors[k], for `count` matrices whose axes have the given strides. */
+void products(int count, int rows, int columns, int stride, int row_stride, int column_stride,
+              const double *matrices, const double *vectors, double *restrict result)
+{
+    for (; count--; matrices += stride, vectors += columns)
+        FOR(i, rows) {
+            double sum = 0;
+            FOR(j, columns) sum += matrices[i * row_stride + j * column_stride] * vectors[j];
+            *result++ = sum;
+        }
 }

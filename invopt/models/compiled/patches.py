@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from invopt.models.compiled import library
 from invopt.models.compiled.local_unknowns import LocalUnknowns, Region
 from invopt.models.compiled.patch_layout import PatchLayout
 from invopt.models.compiled.stage import Columns
@@ -21,6 +22,11 @@ class Patches(PatchLayout):
         super().__init__(local, region, columns)
         self._columns, self._length = columns, local.given.layout.size
         self._fluxes, self._outer = self.scales.shape[1:]
+        cells, width = self.dofs.shape
+        self._cell_trials = self.trials.reshape(cells, self.per_cell * self._outer, width)
+        shape = {"LOCAL": self.size, "OUTER": self._outer, "FLUXES": self._fluxes}
+        shape |= {"PER_CELL": self.per_cell, "WIDTH": width}
+        self._macros = (*self.solving[1].macros, *(f"{name}={n}" for name, n in shape.items()))
 
     def solve(self, gain: Any, last: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """The local unknowns, or NaN where there are none. Local states must hold their base."""
@@ -31,7 +37,7 @@ class Patches(PatchLayout):
         """Gives whether a patch is singular, and the size of the outer matrix after and before."""
         self.swept = np.empty((self.count, self.size + self._fluxes, self.size + self._outer))
         sizes = np.zeros(2)
-        further = self._outer, _gains(gain, self.outer_states), self.swept, self.scales, sizes
+        further = _gains(gain, self.outer_states), self.swept, self.scales, sizes
         return np.array([self._call("condense_patches", self.condensing, gain, *further), *sizes])
 
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
@@ -41,21 +47,18 @@ class Patches(PatchLayout):
     def values(self) -> np.ndarray:
         """The cells' condensed matrices."""
         cells, width = self.dofs.shape
-        sizes = cells, self.per_cell, self.size, self._fluxes, self._outer, width
-        given = self.swept, self.tests, self.trials, (matrices := np.empty(cells * width**2))
-        self.condensing[1].call("patches.c", "cell_matrices", *sizes, *given)
+        matrices = np.empty(cells * width**2)
+        self._run("cell_matrices", cells, self.swept, self.tests, self.trials, matrices)
         return matrices
 
     def handed_on(self, swept: np.ndarray, dual: np.ndarray, transposed: bool) -> np.ndarray:
         """What eliminating the local unknowns adds to the others' right-hand side."""
-        own, size, (cells, width, height) = self._on_patches(dual), self.size, self.tests.shape
+        own, size = self._on_patches(dual), self.size
         if transposed:
-            outer = np.einsum("pij,pi->pj", swept[:, :size, size:], own)
-            shares = np.einsum("pjd,pj->pd", self.trials, outer)
-            shares = shares.reshape(cells, self.per_cell, width).sum(axis=1)
+            outer = self._products(swept[:, :size, size:].mT, own)
+            shares = self._products(self._cell_trials.mT, outer)
         else:
-            fluxes = np.einsum("pij,pj->pi", swept[:, size:, :size], own).reshape(cells, height)
-            shares = -np.einsum("cdi,ci->cd", self.tests, fluxes)
+            shares = -self._products(self.tests, self._products(swept[:, size:, :size], own))
         return np.bincount(self.dofs.ravel(), shares.ravel(), self._length)
 
     def recovered(
@@ -64,24 +67,29 @@ class Patches(PatchLayout):
         """The local entries of x in A x + dual = 0, from its other entries."""
         own, size = self._on_patches(dual), self.size
         if transposed:
-            tested = np.einsum("cdi,cd->ci", self.tests, solution[self.dofs])
+            tested = self._products(self.tests.mT, solution[self.dofs])
             both = np.hstack([own, tested.reshape(self.count, self._fluxes)])
-            return self.from_patches @ -np.einsum("pij,pi->pj", swept[:, :, :size], both).ravel()
+            return self.from_patches @ -self._products(swept[:, :, :size].mT, both).ravel()
         both = np.hstack([-own, self._outer_changes(solution)])
-        return self.from_patches @ np.einsum("pij,pj->pi", swept[:, :size], both).ravel()
+        return self.from_patches @ self._products(swept[:, :size], both).ravel()
 
     def response(self, swept: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The change of the local unknowns with a change of the others, to first order."""
         slopes = swept[:, : self.size, self.size :]
-        return np.einsum("pij,pj->pi", slopes, self._outer_changes(change)).ravel()
+        return self._products(slopes, self._outer_changes(change)).ravel()
 
     def _on_patches(self, dual: np.ndarray) -> np.ndarray:
         return (self.from_patches.T @ dual).reshape(self.count, self.size)
 
     def _outer_changes(self, change: np.ndarray) -> np.ndarray:
-        cells, width = self.dofs.shape
-        trials = self.trials.reshape(cells, self.per_cell * self._outer, width)
-        return np.einsum("cjd,cd->cj", trials, change[self.dofs]).reshape(self.count, self._outer)
+        return self._products(self._cell_trials, change[self.dofs]).reshape(self.count, self._outer)
+
+    def _products(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Each matrix of a stack times its own vector."""
+        result, strides = np.empty(matrices.shape[:2]), [s // 8 for s in matrices.strides]
+        given = *matrices.shape, *strides, matrices.ctypes, np.ascontiguousarray(vectors), result
+        self._run("products", *given)
+        return result
 
     def _call(self, function: str, equations: Any, gain: Any, *further: Any) -> int:
         """At the variables' present values."""
@@ -93,7 +101,10 @@ class Patches(PatchLayout):
             self.count,
             self.width,
         )
-        return system.call("patches.c", function, *given, rows, *further)
+        return self._run(function, *given, rows, *further)
+
+    def _run(self, function: str, *arguments: Any) -> int:
+        return library.call("patches.c", function, *arguments, macros=self._macros)
 
 
 def _gains(gain: Any, states: list[int]) -> np.ndarray:

@@ -6,6 +6,7 @@ sweeps in sweeps.c need no case for them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from invopt.algebra.components import Components
@@ -21,7 +22,6 @@ from invopt.models.compiled.system import System
 from invopt.models.compiled.translation import UnsuitableError
 from invopt.models.link import Link
 from invopt.models.progress import in_stretches
-from invopt.models.rule import Rule
 from invopt.models.stepper import Stepper
 
 import numpy as np
@@ -41,7 +41,7 @@ class Solution:
     """The rows of a run, and the factors that have been made at them."""
 
     rows: np.ndarray
-    store: Any
+    store: tuple[int, np.ndarray, np.ndarray]
 
 
 class CompiledRun:
@@ -92,7 +92,7 @@ class CompiledRun:
         stepper.graph.set_time(stepper.times[0])
         initial = table.flat(self.link.start())
         storage = np.empty(self._stored * self.system.factors_length)
-        store = library.structure([self._stored], [np.full(self._stored, -1, np.intc), storage])
+        store = self._stored, np.full(self._stored, -1, np.intc), storage
 
         def by_plain_route(step: int) -> None:
             """It has more to try, and words for a failure."""
@@ -100,7 +100,7 @@ class CompiledRun:
             state = stepper.advance(step, table.state(rows[step - 1]) if step else None)
             rows[step, : table.states] = table.flat(state)
 
-        self._sweep("forward", "forward", by_plain_route, self._scheme, store, initial, rows)
+        self._sweep("forward", "forward", by_plain_route, self._scheme, *store, initial, rows)
         self._check(rows)
         return Solution(rows, store)
 
@@ -108,13 +108,13 @@ class CompiledRun:
         self, run: Solution, initial: np.ndarray, sources: np.ndarray | None, tangents: np.ndarray
     ) -> None:
         """Fill in the states of a block of tangents."""
-        given = self._scheme, run.store, run.rows, tangents.shape[2] // library.GROUP
+        given = self._scheme, *run.store, run.rows, tangents.shape[2] // library.GROUP
         self._sweep("tangent", "tangent", self._refuse, *given, initial, sources, tangents)
 
     def solve_adjoint(self, name: str, run: Solution, sums: np.ndarray) -> tuple[np.ndarray, ...]:
         """Add to the objective's sources, and give the multipliers and the start's weight."""
         results = np.zeros((len(sums), self.system.size)), np.zeros(self.rows.states)
-        given = self.residual.gradient.struct, self._scheme, run.store, run.rows
+        given = self.residual.gradient.struct, self._scheme, *run.store, run.rows
         self._sweep(name, "adjoint", self._refuse, *given, sums, *results)
         return results
 
@@ -122,14 +122,11 @@ class CompiledRun:
         self, name: str, kernel: str, on_failure: Callable[[int], None], *given: Any
     ) -> None:
         counts, count = np.zeros(2, dtype="l"), self.stepper.count
+        sweep = partial(library.call, "sweeps.c", kernel, macros=self.system.macros)
         for first, last in in_stretches(name, count, self.seconds):
             if kernel == "adjoint":
                 first, last = count - last, count - first
-            while (
-                step := self.system.call(
-                    "sweeps.c", kernel, first, last, self.residual.struct, *given, counts
-                )
-            ) >= 0:
+            while (step := sweep(first, last, self.residual.struct, *given, counts)) >= 0:
                 on_failure(step)
                 first = step + 1
         self.stepper.counts.factorisations += int(counts[0])
@@ -212,9 +209,9 @@ class CompiledRun:
             gain[index] = rule.gain or 0.0
             for row, column, value in rule.carry:
                 carry[index, row, column] = value
-        kinds = {_pattern(rule): rule for rule in distinct}
+        kinds = {rule.moves for rule in distinct}
         verdicts = {pattern: _linearity(link, pattern) for pattern in kinds}
-        is_linear, is_constant = np.array([verdicts[_pattern(rule)] for rule in link.rules]).T
+        is_linear, is_constant = np.array([verdicts[rule.moves] for rule in link.rules]).T
         chosen = [distinct[rule] for rule in link.rules]
         is_new = self.solves & np.append(
             True, ~is_constant[1:] | np.diff(gain[chosen], axis=0).any(axis=1)
@@ -244,10 +241,6 @@ def check_suitable(stepper: Stepper) -> None:
     has_own_solver = links[0].options or links[0].model.tangent != "symbolic"
     if has_own_solver or links[0].layout.size > _MOST_UNKNOWNS:
         raise UnsuitableError
-
-
-def _pattern(rule: Rule) -> tuple[bool, ...]:
-    return tuple(c != 0 for c in rule.gain or ())
 
 
 def _linearity(link: Link, pattern: tuple[bool, ...]) -> tuple[bool, bool]:

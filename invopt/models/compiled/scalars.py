@@ -27,7 +27,7 @@ class Scalar:
             return scalar(self.number + other.number)
         if 0 in (self.number, other.number):
             return other if self.number == 0 else self
-        return Scalar("{} + {}", self, other)
+        return 2 * self if other is self else Scalar("{} + {}", self, other)
 
     def __mul__(self, other: "Scalar | float") -> "Scalar":
         other = scalar(other)
@@ -37,6 +37,13 @@ class Scalar:
             return ZERO
         if 1 in (self.number, other.number):
             return other if self.number == 1 else self
+        if other.number is not None:
+            return other * self
+        # Two factors can be joined without changing a bit, if one is a power of two.
+        if self.number is not None and other.code == "{} * {}":
+            factor, rest = other.operands
+            if factor.number is not None and (_is_power_of_two(self) or _is_power_of_two(factor)):
+                return (self * factor) * rest
         return Scalar("{} * {}", self, other)
 
     __radd__, __rmul__ = __add__, __mul__
@@ -45,6 +52,12 @@ class Scalar:
         return -1 * self
 
     def __truediv__(self, other: "Scalar") -> "Scalar":
+        if other.number and (self.number is not None or _is_power_of_two(other)):
+            return (
+                self * (1 / other.number)
+                if self.number is None
+                else scalar(self.number / other.number)
+            )
         return Scalar("{} / {}", self, other)
 
     def __rtruediv__(self, other: float) -> "Scalar":
@@ -63,6 +76,10 @@ def scalar(value: Scalar | float) -> Scalar:
     literal = Scalar(f"({text})")
     literal.number = float(value)
     return literal
+
+
+def _is_power_of_two(value: Scalar) -> bool:
+    return value.number is not None and abs(math.frexp(value.number)[0]) == 0.5
 
 
 ZERO, ONE = scalar(0), scalar(1)

@@ -2,7 +2,7 @@
 
 x is a *row*, in which all the variables lie end to end. A form is of this kind, with the basis
 functions in B and C. So are sensors, Dirichlet values and point loads. So is the gradient of such
-an operator, which is why stages.h needs only one loop for values and all derivatives.
+an operator, which is why source.py needs only one kind of loop for values and all derivatives.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,10 +14,12 @@ from typing import Any
 from invopt.algebra.operators import Variable
 from invopt.models.compiled import library
 from invopt.models.compiled.scalars import ZERO, Scalar, gradient, ordered
-from invopt.models.compiled.source import c_source
+from invopt.models.compiled.source import Row, c_source
 
 import numpy as np
 from scipy import sparse
+
+_WIDEST_WRITTEN_OUT = 2  # entries of a row; more take long to compile, and differ from mesh to mesh
 
 
 class Columns:
@@ -52,14 +54,11 @@ class Map:
 
     @cached_property
     def struct(self) -> Any:
-        starts, columns = (
-            np.asarray(a, np.intc) for a in (self.matrix.indptr, self.matrix.indices)
-        )
-        picks = bool(self.count and len(columns)) and (np.diff(starts) == 1).all()
-        picks = picks and (columns.reshape(-1, self.stride) == columns[: self.stride]).all()
-        varying = np.array([i for i in range(self.count) if self._varies(i)], np.intc)
-        arrays = [varying, starts, columns, self.matrix.data.astype(float, copy=False)]
-        return library.structure([self.stride, self.count, int(picks), len(varying)], arrays)
+        lists = (np.asarray(a, np.intc) for a in (self.matrix.indptr, self.matrix.indices))
+        return library.structure([self.stride], [*lists, np.asarray(self.matrix.data, float)])
+
+    def rows(self) -> list[Row]:
+        return [self._row(index) for index in range(self.count)]
 
     def times(self, vectors: np.ndarray, lanes: int = 1, *, transposed: bool = False) -> np.ndarray:
         """For a map of one point: a row of products for each lane, which is the last axis."""
@@ -69,14 +68,14 @@ class Map:
         )
         return result
 
-    def _varies(self, row: int) -> bool:
-        starts, ends = (
-            self.matrix.indptr[row : -1 : self.stride],
-            self.matrix.indptr[row + 1 :: self.stride],
-        )
-        if not len(starts) or (ends - starts != 1).any():  # a rank may have no point
-            return True
-        return bool(np.ptp(self.matrix.indices[starts]) or np.ptp(self.matrix.data[starts]))
+    def _row(self, index: int) -> Row:
+        starts = self.matrix.indptr[index : -1 : self.stride]
+        widths = self.matrix.indptr[index + 1 :: self.stride] - starts
+        # A rank may have no point.
+        if not len(starts) or np.ptp(widths) or widths[0] > _WIDEST_WRITTEN_OUT:
+            return Row(0, False)
+        entries = self.matrix.indices, self.matrix.data
+        return Row(int(widths[0]), widths[0] == 1 and not any(np.ptp(a[starts]) for a in entries))
 
 
 @dataclass(frozen=True)
@@ -101,22 +100,22 @@ class Stage:
 
     @cached_property
     def struct(self) -> Any:
-        formula = library.formula(c_source(self.outputs, self.inputs, self.active))
         maps = self.read, self.weigh or replace(self.read, count=0), self.write
+        source = c_source(self.outputs, self.inputs, self.active, *(m.rows() for m in maps))
         used = None if self.used is None else np.array(self.used, dtype=bool)
-        return library.structure(
-            [self.points, self.active], [formula, used, *(m.struct for m in maps)]
-        )
+        is_single = self.write.matrix.shape[0] == self.write.stride  # one point in all
+        targets = [library.stage(source, is_light=is_single), used, *(m.struct for m in maps)]
+        return library.structure([self.points], targets)
 
     def gradient(self) -> "Stage":
         """That of w . y with respect to the row. So its tangents are products with a Hessian."""
-        outputs = self._weighted_gradient("w[{}]")[0]
+        outputs = self._weighted_gradient("w{}")[0]
         return replace(self, outputs=outputs, weigh=self.write, write=self._active_reads())
 
     def slope(self) -> "Stage":
         """The derivative of y along the row w. So its tangents are second derivatives."""
         pulled, weights = self._weighted_gradient("any weight {}")
-        along = sum((Scalar(f"w[{i}]") * part for i, part in enumerate(pulled)), ZERO)
+        along = sum((Scalar(f"w{i}") * part for i, part in enumerate(pulled)), ZERO)
         return replace(self, outputs=gradient(along, weights), weigh=self._active_reads())
 
     def operations(self) -> int:

@@ -12,12 +12,9 @@ typedef struct {
     const double *times, *carry, *gain;
 } Scheme;
 
-/* Factors for the first `count` matrices. Later ones take turns in the last place. */
-typedef struct {
-    int count;
-    int *holds;
-    double *storage;
-} Store;
+/* Factors for the first `stored` matrices, and which matrix each place holds. Later ones take turns
+ * in the last place. */
+#define STORE int stored, int *holds, double *storage
 
 static void carry(const Scheme *m, size_t step, int transposed, size_t lanes, const double *from, double *to)
 {
@@ -35,19 +32,19 @@ static void carry(const Scheme *m, size_t step, int transposed, size_t lanes, co
 }
 
 /* Points the equations at a step's stored factors, which are made at the row if need be. */
-static int use_factors(Equations *q, const Scheme *m, const Store *store, size_t step, double *row,
+static int use_factors(Equations *q, const Scheme *m, STORE, size_t step, double *row,
                        double tiny)
 {
     const System *s = m->system;
-    int matrix = m->matrix[step], place = matrix < store->count ? matrix : store->count - 1;
+    int matrix = m->matrix[step], place = matrix < stored ? matrix : stored - 1;
     q->step = step, q->gain = m->gain + step * m->states, q->row = row;
-    q->matrix = banded(s, store->storage + place * FACTORS_LENGTH(s));
-    if (store->holds[place] == matrix) return 1;
+    q->matrix = banded(s, storage + place * FACTORS_LENGTH(s));
+    if (holds[place] == matrix) return 1;
     double r[s->height];
     seed(q, GROUPS(COLOURS(s)));
     evaluate_loaded(q, r, GROUPS(COLOURS(s)));
-    store->holds[place] = factorise_tangents(q, GROUPS(COLOURS(s)), tiny) ? matrix : -1;
-    return store->holds[place] == matrix;
+    holds[place] = factorise_tangents(q, GROUPS(COLOURS(s)), tiny) ? matrix : -1;
+    return holds[place] == matrix;
 }
 
 /* The z of the step before, and the z that would leave the fields where they are. */
@@ -78,7 +75,7 @@ static int was_good(const System *s, const double *guess, const double *last, co
 
 /* Fills in the states of the steps. Returns the first that fails, or -1.
  * Newton starts from the parabola through the last three roots, if that did well the last time. */
-int forward(int from, int to, const Program *p, const Scheme *m, const Store *store,
+int forward(int from, int to, const Program *p, const Scheme *m, STORE,
             const double *initial, double *rows, long *counts)
 {
     const System *s = m->system;
@@ -95,7 +92,7 @@ int forward(int from, int to, const Program *p, const Scheme *m, const Store *st
         if (m->matrix[step] < 0) continue;
         if (m->is_linear[step]) {
             linear.base = base;
-            if (!use_factors(&linear, m, store, step, row, TINY_PIVOT(s))) failed = step;
+            if (!use_factors(&linear, m, stored, holds, storage, step, row, TINY_PIVOT(s))) failed = step;
             else if (!isfinite(evaluate_loaded(&linear, z, 0))) failed = step;
             else {
                 solve(&linear, z, z);
@@ -126,7 +123,7 @@ int forward(int from, int to, const Program *p, const Scheme *m, const Store *st
 
 /* Fills in the states of tangents[step, active, group], whose other entries are given.
  * `sources` is NULL, or added to the residual's changes. Returns a singular step, or -1. */
-int tangent(int from, int to, const Program *p, const Scheme *m, const Store *store, double *rows,
+int tangent(int from, int to, const Program *p, const Scheme *m, STORE, double *rows,
             int groups, const double *initial, const Group *sources, Group *tangents, long *counts)
 {
     const System *s = m->system;
@@ -139,7 +136,7 @@ int tangent(int from, int to, const Program *p, const Scheme *m, const Store *st
         Group *own = tangents + step * stride;
         carry(m, step, 0, groups * GROUP, step ? (double *)(own - stride) : initial, (double *)own);
         if (m->matrix[step] < 0) continue;
-        if (!use_factors(&q, m, store, step, rows + step * m->width, ZERO_PIVOT)) {
+        if (!use_factors(&q, m, stored, holds, storage, step, rows + step * m->width, ZERO_PIVOT)) {
             failed = step;
             break;
         }
@@ -159,7 +156,7 @@ int tangent(int from, int to, const Program *p, const Scheme *m, const Store *st
  * and writes multipliers[step, size]. `handed` goes from each step to the one before.
  * Returns a singular step, or -1. */
 int adjoint(int from, int to, const Program *p, const Program *gradient, const Scheme *m,
-            const Store *store, double *rows, double *sums, double *multipliers, double *handed,
+            STORE, double *rows, double *sums, double *multipliers, double *handed,
             long *counts)
 {
     const System *s = m->system;
@@ -169,7 +166,7 @@ int adjoint(int from, int to, const Program *p, const Program *gradient, const S
         double *own = sums + step * s->active, *z = multipliers + step * SIZE(s);
         FOR(e, s->moving) own[e] += handed[e];
         if (m->matrix[step] >= 0) {
-            if (!use_factors(&q, m, store, step, rows + step * m->width, ZERO_PIVOT)) {
+            if (!use_factors(&q, m, stored, holds, storage, step, rows + step * m->width, ZERO_PIVOT)) {
                 failed = step;
                 break;
             }

@@ -22,6 +22,7 @@ class System:
 
     Attributes:
         factors_length: How many numbers a factorisation takes.
+        macros: Those for which the C files that work on it are compiled.
     """
 
     def __init__(
@@ -47,8 +48,4 @@ class System:
         arrays = [*(np.array(entries, np.intc) for entries in lists), np.array(held, bool)]
         self.struct = library.structure(sizes, arrays)
         is_full = pattern.nnz == size**2 and np.array_equal(components, np.arange(size))
-        self._dense = size if is_full and size <= _MOST_WRITTEN_OUT else 0
-
-    def call(self, file: str, function: str, *arguments: Any) -> int:
-        """Run a function that works on this system."""
-        return library.call(file, function, *arguments, dense=self._dense)
+        self.macros = (f"DENSE={size}",) if is_full and size <= _MOST_WRITTEN_OUT else ()
