@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from invopt.errors import InputError
+from invopt.models.declaration import Declaration
 from invopt.models.modal import Modal
 from invopt.models.model import Model
 from invopt.parameters.checks import time_slack
@@ -38,8 +39,8 @@ class Chain(Model):
         )
         self.fixes_step = any(model.fixes_step for model in models)
 
-    def links(self) -> list[Model]:
-        links: list[Model] = []
+    def links(self) -> list[Declaration]:
+        links: list[Declaration] = []
         for link in (link for model in self.models for link in model.links()):
             # A model that starts another may be listed as well.
             if not any(link.states[0] is earlier.states[0] for earlier in links):

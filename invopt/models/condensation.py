@@ -9,7 +9,7 @@ multigrid applies. The sweeps still see the whole system, so their derivatives s
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from invopt.algebra import symbolic
 from invopt.algebra.assembly import SystemMatrix
@@ -22,6 +22,7 @@ from invopt.models.compiled.patches import Patches
 from invopt.models.compiled.restating import of_integrand
 from invopt.models.compiled.stage import Columns
 from invopt.models.jacobian import Jacobian, Matrices
+from invopt.models.model_operators import ModelOperators
 from invopt.models.rule import Rule, State
 from invopt.models.step_solver import StepSolver
 from invopt.models.tolerances import NEARLY_NEGLIGIBLE
@@ -29,9 +30,6 @@ from invopt.ranks import anywhere, total
 
 import numpy as np
 import ufl
-
-if TYPE_CHECKING:
-    from invopt.models.link import Link
 
 # A condensed matrix that is so much stiffer is a penalty, as from a nearly incompressible pressure.
 # It would lose as many digits, which solving for all unknowns together does not.
@@ -52,7 +50,7 @@ class Condensation:
         variables: What the matrix of those depends on.
     """
 
-    def __init__(self, link: "Link", given: Matrices) -> None:
+    def __init__(self, link: ModelOperators, given: Matrices) -> None:
         loaded = [(link.model.field_of(load), load.space) for load in link.model.loads]
         local, self.given = LocalUnknowns(given, loaded), given
         chosen = {id(piece.integral) for piece in local.pieces}
@@ -123,7 +121,7 @@ class CondensedSolver(StepSolver):
 
     jacobian: CondensedJacobian
 
-    def __init__(self, link: "Link", condensation: Condensation) -> None:
+    def __init__(self, link: ModelOperators, condensation: Condensation) -> None:
         self._condensation, self._is_given_up, self._has_failed = condensation, False, False
         super().__init__(link, condensation.rest)
 
@@ -212,7 +210,9 @@ class CondensedSolver(StepSolver):
         return completed
 
 
-def _parts(link: "Link", is_chosen: Callable[[ufl.Integral], bool]) -> list[tuple[int, LinearForm]]:
+def _parts(
+    link: ModelOperators, is_chosen: Callable[[ufl.Integral], bool]
+) -> list[tuple[int, LinearForm]]:
     """Some integrals of the residual, each form's as an operator."""
     parts = []
     for field, whole in link.blocks:

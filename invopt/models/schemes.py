@@ -12,6 +12,7 @@ from invopt.algebra.nodal import Assignment, with_shape
 from invopt.errors import InputError
 from invopt.models import time_schemes
 from invopt.models.conditions import Dirichlet
+from invopt.models.declaration import Declaration
 from invopt.models.dependence import note_sources
 from invopt.models.loads import PointLoads
 from invopt.models.model import Model
@@ -96,7 +97,7 @@ class _InTime(Model):
     _start: Steady | None = None
     _given: list[list[Assignment]]
 
-    def links(self) -> list[Model]:
+    def links(self) -> list[Declaration]:
         return [self] if self._start is None else [self._start, self]
 
     def initial_values(self) -> list[list[Assignment]]:

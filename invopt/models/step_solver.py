@@ -2,12 +2,13 @@
 
 import weakref
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from invopt.algebra.operators import Direction
 from invopt.errors import InvoptError, SolveError
 from invopt.models.continuation import connected_root
 from invopt.models.jacobian import Jacobian, Matrices
+from invopt.models.model_operators import ModelOperators
 from invopt.models.newton import Equations, Newton
 from invopt.models.rule import Rule, State
 from invopt.models.tangents import ColouredJacobian
@@ -17,16 +18,13 @@ from invopt.ranks import anywhere, total
 import numpy as np
 from mpi4py import MPI
 
-if TYPE_CHECKING:
-    from invopt.models.link import Link
-
 type Completion = Callable[[np.ndarray], np.ndarray]
 
 
 class StepSolver:
     """The matrix of a kind of step and, if the step is nonlinear or has `snes_` options, Newton."""
 
-    def __init__(self, link: "Link", matrices: Matrices) -> None:
+    def __init__(self, link: ModelOperators, matrices: Matrices) -> None:
         self._link: Any = link if isinstance(link, weakref.ProxyType) else weakref.proxy(link)
         model = link.model
         options = {str(name).lstrip("-"): value for name, value in link.options.items()}

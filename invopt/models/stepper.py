@@ -3,12 +3,12 @@
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from invopt.algebra.counts import Counts
 from invopt.algebra.graph import Graph
 from invopt.algebra.operators import Operator, Variable
 from invopt.errors import InputError, SolveError
+from invopt.models.declaration import Declaration
 from invopt.models.jacobian import Jacobian
 from invopt.models.link import Link
 from invopt.models.rule import State
@@ -17,9 +17,6 @@ from invopt.ranks import anywhere
 import numpy as np
 from dolfinx import fem
 
-if TYPE_CHECKING:
-    from invopt.models.model import Model
-
 
 class Stepper:
     """A model's operators and solvers, for one choice of the parameters to differentiate.
@@ -27,7 +24,9 @@ class Stepper:
     A state lists the arrays of all links, in the order of `graph.states`.
     """
 
-    def __init__(self, model: "Model", parameters: Sequence[fem.Function], counts: Counts) -> None:
+    def __init__(
+        self, model: Declaration, parameters: Sequence[fem.Function], counts: Counts
+    ) -> None:
         self.model, self.counts = model, counts
         members = model.links()
         states = model.solved_states()
