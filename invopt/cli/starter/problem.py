@@ -25,8 +25,8 @@ def build(data: Path = HERE / "sensors.csv", cells: int = 10) -> invopt.Problem:
     T, v = fem.Function(V, name="temperature"), TestFunction(V)
 
     # 2. The unknowns, each with a first guess. With V in place of the mesh, one becomes a field.
-    k = invopt.Parameter("k", plate.mesh, 10.0, scale="log")  # W / (m K)
-    h = invopt.Parameter("h", plate.mesh, 100.0, bounds=(0, None))  # W / (m^2 K)
+    k = invopt.Parameter("k", plate.mesh, 10.0, scale="log", unit="W/(m K)")
+    h = invopt.Parameter("h", plate.mesh, 100.0, bounds=(0, None), unit="W/(m^2 K)")
 
     # 3. The physics, as a weak form that vanishes. invopt derives everything else from it.
     F = (k * inner(grad(T), grad(v)) - SOURCE * v) * plate.dx
