@@ -63,22 +63,30 @@ def examples(page: Path) -> list[Example]:
     return found
 
 
-def run(page: Path) -> Iterator[tuple[Example, str, Figure | None]]:
-    """Runs each example, and gives what it printed and what it drew."""
-    namespace = {"__name__": "__main__"}
+@contextlib.contextmanager
+def scratch_folder() -> Iterator[None]:
+    """Works in an empty folder that has the project's problems and meshes, as a checkout does."""
     plt.switch_backend("agg")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), plt.rc_context(STYLE):
         for name in ("problems", "meshes"):
             Path(name).symlink_to(ROOT / name)
         sys.path.insert(0, folder)
         try:
-            for example in examples(page):
-                with contextlib.redirect_stdout(io.StringIO()) as printed:
-                    exec(compile(example.code, str(page), "exec"), namespace)
-                yield example, printed.getvalue(), plt.gcf() if plt.get_fignums() else None
-                plt.close("all")
+            yield
         finally:
             sys.path.remove(folder)
+            plt.close("all")
+
+
+def run(page: Path) -> Iterator[tuple[Example, str, Figure | None]]:
+    """Runs each example, and gives what it printed and what it drew."""
+    namespace = {"__name__": "__main__"}
+    with scratch_folder():
+        for example in examples(page):
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(compile(example.code, str(page), "exec"), namespace)
+            yield example, printed.getvalue(), plt.gcf() if plt.get_fignums() else None
+            plt.close("all")
 
 
 def save_picture(figure: Figure, path: Path, dpi: int = 100) -> None:

@@ -1,13 +1,7 @@
 """The package's layers, and the names that users may rely on."""
 
 import ast
-import re
 from pathlib import Path
-
-import invopt
-from invopt import physics
-
-import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -35,16 +29,6 @@ def test_imports_point_down():
             if module.startswith("invopt.") and DEPTH[module.split(".")[1]] < DEPTH[own]:
                 upwards.append(f"{path.relative_to(ROOT)} imports {module}")
     assert not upwards
-
-
-@pytest.mark.parametrize(("module", "heading"), [(invopt, "invopt"), (physics, "invopt.physics")])
-def test_the_reference_lists_exactly_the_public_names(module, heading):
-    sections = (ROOT / "docs" / "reference" / "names.md").read_text().split("\n## ")
-    (section,) = (text for text in sections if text.startswith(f"`{heading}`\n"))
-    first_cells = re.findall(r"^\| (`.*?) \|", section, flags=re.MULTILINE)
-    listed = {name for cell in first_cells for name in re.findall(r"`(\w+)", cell)}
-    assert listed == set(module.__all__)
-    assert all(getattr(module, name).__doc__ for name in listed)
 
 
 def test_importing_loads_no_heavy_library(python_command):

@@ -31,7 +31,7 @@ from numpy.typing import ArrayLike
 class Harmonic(Vibrating["Responses"]):
     """The linear model F(u, v, a) = 0 under loads that vary as cos(2 pi f t), for several f.
 
-    A complex amplitude H stands for |H| cos(2 pi f t + angle(H)). `steps()` yields each frequency
+    A complex amplitude H stands for `|H| cos(2 pi f t + angle(H))`. `steps()` yields each frequency
     while `u`, `v` and `a` hold the motion at t = 0, and `solve()` leaves the last there.
 
     Args:

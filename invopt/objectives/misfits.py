@@ -201,7 +201,7 @@ class IntegralMisfit(Term):
 
 
 class FieldMisfit(Term):
-    """Half the integral of |expression - data|^2, summed over the times if there are several.
+    """Half the integral of `|expression - data|^2`, summed over the times if there are several.
 
     The expression is taken at the nodes of the data's space, where the data were measured.
 

@@ -29,7 +29,7 @@ _REACH, _LONGEST_CELL = 3.1, 6.0
 class ProbeMisfit(Term):
     """The sum over the rows of the integral of (w_i (expression - d_i) / sigma_i)^2.
 
-    The weight is w_i = exp(-2 |x - x_i|^2 / width^2). As in MOOSE it is not normalised, and there
+    The weight is `w_i = exp(-2 |x - x_i|^2 / width^2)`. As in MOOSE it is not normalised, and there
     is no factor 1/2. No form is compiled, however many probes there are. With a `Shape`, they ride
     with the mesh like other sensors: the weight and the measure stay those of the unmoved mesh.
 

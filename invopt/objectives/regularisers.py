@@ -28,7 +28,7 @@ from ufl.core.expr import Expr
 
 
 def tikhonov(parameter: Any, prior: Any = 0.0) -> Term:
-    """Half of |parameter - prior|^2, which prefers values near the prior.
+    """Half of `|parameter - prior|^2`, which prefers values near the prior.
 
     It is summed over numbers, and integrated over a field or along a curve.
 

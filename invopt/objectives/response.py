@@ -23,7 +23,7 @@ _DECIBELS = 10 / np.log(10)  # for each unit of the logarithm of a squared ampli
 
 
 class ResponseMisfit(Term):
-    """Half the sum of |H - measured|^2 / sigma^2 over a `Harmonic` model's frequencies.
+    """Half the sum of `|H - measured|^2 / sigma^2` over a `Harmonic` model's frequencies.
 
     Args:
         model: The model, whose loads are those of the test.

@@ -27,7 +27,7 @@ def frequency_response(
 ) -> np.ndarray:
     """The complex amplitudes of an expression under loads that vary as cos(omega t).
 
-    An amplitude H stands for |H| cos(omega t + angle(H)). It comes from K + i omega C - omega^2 M
+    An amplitude H stands for `|H| cos(omega t + angle(H))`. It comes from K + i omega C - omega^2 M
     at the parameters' present values. The model's own loads play no part, and its supports are
     held still. To fit a measured response, use `invopt.Harmonic`. Collective.
 
