@@ -33,7 +33,7 @@ def undocumented(item):
         item = item.__init__ if is_constructed else None
     arguments = inspect.signature(item).parameters if callable(item) else ()
     sections = re.findall(r"^(?:Args|Attributes):\n((?: .*\n?|\n)+)", inspect.cleandoc(text), re.M)
-    entries = re.findall(r"^    ([\w*, ]+):\s+\S", "".join(sections), re.M)
+    entries = re.findall(r"^    ([\w*][\w*, ]*):\s+\S", "".join(sections), re.M)
     documented = {"self", *re.findall(r"\w+", " ".join(entries))}
     return [name for name in arguments if name not in documented and not name.startswith("_")]
 
