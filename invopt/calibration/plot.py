@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 _ZOOM = 1.6
 
 
-def plot_fit(curves: Sequence[Curve]) -> Figure:
+def plot_fit(curves: Sequence[Curve], figure: Figure | None = None) -> Figure:
     """A panel for each test. An inset enlarges the start, where most corrections are made."""
     across = min(len(curves), 2)
     down = -(-len(curves) // across)
-    figure = Figure(figsize=(6.4 * across, 4.8 * down), layout="constrained")
+    figure = figure or Figure(figsize=(6.4 * across, 4.8 * down), layout="constrained")
     for place, curve in enumerate(curves, start=1):
         axes = figure.add_subplot(down, across, place)
         _draw(axes, curve)
