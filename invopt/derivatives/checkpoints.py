@@ -1,4 +1,8 @@
-"""Walks a run backwards within a memory budget."""
+"""Walks a run backwards within a memory budget, by solving steps again from checkpoints.
+
+The schedule is binomial (Griewank and Walther's Revolve), from the library checkpoint_schedules.
+The number of times that a step is repeated grows only slowly with the length of the run.
+"""
 
 import re
 from collections.abc import Callable, Iterator

@@ -1,4 +1,8 @@
-"""The sweeps of a small model, with all its steps in one call of compiled code."""
+"""The sweeps of sweeps.py for a small model, with all its steps in one call of compiled code.
+
+A run is a table with a row for each step (models/compiled/rows.py). Tangents are solved in blocks,
+with the shape (step, entry, lane): each lane is one tangent.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -76,7 +80,7 @@ class _Reading:
 
 
 class CompiledSweeps:
-    """Stands in for `Sweeps`. Raises `UnsuitableError` for a problem that it cannot serve."""
+    """Has the methods of `Sweeps`. Raises `UnsuitableError` for a problem that it cannot serve."""
 
     keeps_history = True
 

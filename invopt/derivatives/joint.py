@@ -1,4 +1,8 @@
-"""The terms of several problems side by side, as functions of the parameters that they share."""
+"""The terms of several problems side by side, as functions of the parameters that they share.
+
+This serves `Experiments`. Each problem may live on its own group of ranks. The shared values are
+handed out to the groups, and their derivatives are added up again.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, fields, replace
@@ -29,12 +33,12 @@ class Member:
 
     Attributes:
         name: That of the experiment, or None for the terms that all ranks have in common.
-        speaks: This is the one rank that reports the problem's numbers to the others.
+        is_root: This is the one rank of its group that reports the problem's numbers to the others.
     """
 
     name: str | None
     reduced: Reduced
-    speaks: bool
+    is_root: bool
 
     @property
     def label(self) -> str:
@@ -43,7 +47,7 @@ class Member:
     @property
     def is_counted(self) -> bool:
         """False for the spare copies of a problem that each rank holds whole."""
-        return self.speaks or self.reduced.design.comm.size > 1
+        return self.is_root or self.reduced.design.comm.size > 1
 
 
 class Joint:
@@ -55,10 +59,10 @@ class Joint:
 
     def __init__(self, members: Sequence[Member], comm: MPI.Comm) -> None:
         self._members, self._comm = members, comm
-        shelf: dict = {}
+        shared_factors: dict = {}
         for member in members:
             if isinstance(member.reduced, ReducedModel):
-                member.reduced.share_factorisations(shelf)
+                member.reduced.share_factorisations(shared_factors)
         outlines = self.from_all(
             {
                 m: (m.label, m.reduced.holds_state, [*map(_outline, m.reduced.terms)])
@@ -78,7 +82,7 @@ class Joint:
 
     def from_all[T](self, results: Mapping[Member, T]) -> list[T]:
         """One result of each problem, in their order, on every rank."""
-        spoken = [(m.name is None, result) for m, result in results.items() if m.speaks]
+        spoken = [(m.name is None, result) for m, result in results.items() if m.is_root]
         heard = [entry for entries in self._comm.allgather(spoken) for entry in entries]
         return [result for _, result in sorted(heard, key=lambda entry: entry[0])]
 
@@ -142,7 +146,7 @@ class Joint:
         result = np.zeros((self.design.size, self.design.size))
         for member, block in blocks.items():
             entries = member.reduced.design.to_dense(positions[member.label])
-            if member.speaks:
+            if member.is_root:
                 result[np.ix_(entries, entries)] += block
         return total(self._comm, result)
 
@@ -209,7 +213,7 @@ class Joint:
         with failing_together(self._comm):  # these communicate only within their groups
             results = {m: _naming_failures(m, work) for m in used if m.name is not None}
         results |= {m: work(m) for m in used if m.name is None}
-        counts = [np.multiply(astuple(m.reduced.counts), m.speaks) for m in self._members]
+        counts = [np.multiply(astuple(m.reduced.counts), m.is_root) for m in self._members]
         for kind, count in zip(
             fields(Counts), total(self._comm, np.sum(counts, axis=0)), strict=True
         ):

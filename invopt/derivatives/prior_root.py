@@ -1,4 +1,4 @@
-"""Solves with a regulariser's Hessian L'L by way of L, where the regulariser has one."""
+"""Solves with a regulariser's Hessian by way of its square root L, where the Hessian is L'L."""
 
 from functools import cached_property
 

@@ -1,4 +1,9 @@
-"""One model's terms as functions of the parameters alone: values, gradients and Hessians."""
+"""One model's terms as functions of the parameters alone: values, gradients and Hessians.
+
+This is the reduced functional of PDE-constrained optimisation: the state is eliminated by solving
+the model. It chooses the sweeps that each derivative needs, and keeps their results until an input
+changes. reduced.py documents the methods.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -12,6 +17,7 @@ from invopt.algebra.implicit import Implicit
 from invopt.algebra.operators import Direction, Duals
 from invopt.algebra.spaces import holds_numbers
 from invopt.derivatives.compiled_sweeps import CompiledSweeps
+from invopt.derivatives.linearised import Linearised
 from invopt.derivatives.regularisers import FieldRegularisers, matrix_of_numbers
 from invopt.derivatives.steps import Pullback
 from invopt.derivatives.sweeps import Adjoint, Source, Sweeps, Tangent, Trajectory
@@ -19,6 +25,7 @@ from invopt.errors import InputError, SolveError
 from invopt.models.compiled.translation import UnsuitableError
 from invopt.models.model import Model
 from invopt.models.stepper import Stepper
+from invopt.models.tolerances import SAME_ROOT, SMALL_BESIDE_OTHERS
 from invopt.objectives.observer import Comparison
 from invopt.objectives.terms import Term
 from invopt.parameters.design import Design
@@ -35,8 +42,8 @@ HESSIAN_METHODS = (
     "direct-direct",
     "gauss-newton",
 )
-LARGEST_DENSE = 10_000
-_MOST_KEPT_SEEDS = 100
+LARGEST_DENSE = 10_000  # unknowns, for which a whole Hessian takes 800 MB
+_MOST_KEPT_SEEDS = 100  # unit directions, whose memory grows with the square of their number
 
 type TermWork = Callable[[ReducedModel, Sequence[np.ndarray]], np.ndarray]
 
@@ -62,13 +69,13 @@ class ReducedModel:
     def __init__(self, model: Model, terms: Sequence[Term], design: Design, memory: float) -> None:
         self.model, self.terms, self.design, self._memory = model, terms, design, memory
         self.counts = Counts()
-        self._shelf: dict | None = None
+        self._shared_factors: dict | None = None
         self._bind()
 
     def _bind(self) -> None:
         self.stepper = stepper = Stepper(self.model, self.design.parameters, self.counts)
         self.graph = graph = stepper.graph
-        graph.shared = self._shelf
+        graph.shared = self._shared_factors
         self.observers = [
             replace(t.observer(graph), checks=graph.take_checks()) for t in self.terms
         ]
@@ -100,9 +107,9 @@ class ReducedModel:
             self.model.add_options(petsc_options)
         self._bind()
 
-    def share_factorisations(self, shelf: dict) -> None:
-        """Take turns with the other models that are given this dictionary."""
-        self._shelf = self.graph.shared = shelf
+    def share_factorisations(self, shared_factors: dict) -> None:
+        """Reuse the factors of the other models that are given this dictionary, where they fit."""
+        self._shared_factors = self.graph.shared = shared_factors
 
     def unused_parameters(self) -> list[str]:
         return [v.symbol.name for v in self.graph.parameters if v not in self.graph.used]
@@ -170,7 +177,7 @@ class ReducedModel:
             return np.array([self._slopes(point, w, tangents) for w in np.eye(len(self.terms))]).T
 
     def other_branch(self, _: Sequence[np.ndarray] = ()) -> np.ndarray:
-        """One row that marks every term, if Newton finds another state from its first guess.
+        """Whether Newton finds another state from its first guess, as a row for `by_term`.
 
         A steady model starts from its last solution, so a trial point may change its branch.
         """
@@ -186,7 +193,7 @@ class ReducedModel:
                     gap, size, first = total(self.graph.comm, sums)
                     # A multiplier of zero holds only round-off, and follows from the fields.
                     is_field = not holds_numbers(y.symbol.function_space)
-                    differs |= is_field and gap > 1e-4 * size + 1e-9 * first
+                    differs |= is_field and gap > SAME_ROOT * size + SMALL_BESIDE_OTHERS * first
         return np.full((1, len(self.terms)), differs)
 
     def by_term(self, directions: Sequence[np.ndarray], work: TermWork) -> np.ndarray:
@@ -202,7 +209,7 @@ class ReducedModel:
     ) -> np.ndarray:
         with self._present() as point:
             if gauss_newton and not weights[~self._is_static].any():
-                return self._unswept(point, weights, direction)
+                return self._product_without_sweeps(point, weights, direction)
             first = None
             if not gauss_newton and self._is_curved:
                 first = self._adjoint(point, weights), self._sources(point, weights)
@@ -233,26 +240,20 @@ class ReducedModel:
                 nonlinear = weights * [observer.operator.degree > 1 for observer in self.observers]
                 sources = self._sources(point, nonlinear, gauss_newton=method == "gauss-newton")
                 curved = [source for source in sources if source.slopes]
-                result = total(
-                    self.graph.comm, self.sweeps.curvature(point.run, basis, curved, first)
-                )
-            return self._finite(result + self._loss_curvature(point, weights, basis))
+                shares = self.sweeps.curvature(point.run, basis, curved, first)
+                result = total(self.graph.comm, shares)
+            of_losses = total(self.graph.comm, self._losses(point, weights, basis).curvature())
+            return self._finite(result + of_losses)
 
     def linearised(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        misfits = [index for index in _used(weights) if self.observers[index].loss.degree > 1]
         with self._present() as point:
-            before = point.run.samples
-            columns = [tangent.samples for tangent in self._basis(point)] if misfits else []
+            is_linear = all(self.observers[index].loss.degree <= 1 for index in _used(weights))
+            before = self._losses(point, weights, [] if is_linear else self._basis(point))
 
         def deviation(direction: np.ndarray) -> np.ndarray:
-            dense, shares = self.design.to_dense(direction), np.zeros(self.design.size)
+            dense = self.design.to_dense(direction)
             with self._present() as now:
-                for index in misfits:
-                    for block, samples in enumerate(before[index]):
-                        changes = np.array([column[index][block] for column in columns])
-                        gap = now.run.samples[index][block] - samples - dense @ changes
-                        weighted = self.observers[index].loss.curvature(block, samples, gap)
-                        shares += weights[index] * (changes @ weighted)
+                shares = before.deviation(dense, now.run.samples)
             return self.design.from_dense(total(self.graph.comm, shares))
 
         return deviation
@@ -274,9 +275,13 @@ class ReducedModel:
                 return self._regularisers.matrix(weights, field, root)
             if not (static := weights * self._is_static).any():
                 return None
-            return matrix_of_numbers(self.design, field, partial(self._unswept, point, static))
+            return matrix_of_numbers(
+                self.design, field, partial(self._product_without_sweeps, point, static)
+            )
 
-    def _unswept(self, point: _Point, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    def _product_without_sweeps(
+        self, point: _Point, weights: np.ndarray, vector: np.ndarray
+    ) -> np.ndarray:
         """Gauss-Newton's product for terms of the parameters alone, which need no sweep."""
         tangent, duals, last = self._tangent(vector), self.graph.new_duals(), self.stepper.count - 1
         direction = tangent.direction
@@ -406,24 +411,11 @@ class ReducedModel:
 
     def _slopes(self, point: _Point, weights: np.ndarray, tangents: list[Tangent]) -> np.ndarray:
         """The derivative of the weighted terms along each tangent."""
-        shares = np.zeros(len(tangents))
-        for index in _used(weights):
-            slopes = self.observers[index].slopes(point.run.samples[index], weights[index])
-            for block in range(len(point.run.samples[index])):
-                shares += [tangent.samples[index][block] @ slopes(block) for tangent in tangents]
-        return self._finite(total(self.graph.comm, shares))
+        return self._finite(total(self.graph.comm, self._losses(point, weights, tangents).slopes()))
 
-    def _loss_curvature(
-        self, point: _Point, weights: np.ndarray, basis: list[Tangent]
-    ) -> np.ndarray:
-        shares = np.zeros((len(basis), len(basis)))
-        for index in _used(weights):
-            loss = self.observers[index].loss
-            for block, samples in enumerate(point.run.samples[index] if loss.degree > 1 else ()):
-                changes = np.array([tangent.samples[index][block] for tangent in basis])
-                curved = np.array([loss.curvature(block, samples, change) for change in changes])
-                shares += weights[index] * (changes @ curved.T)
-        return total(self.graph.comm, shares)
+    def _losses(self, point: _Point, weights: np.ndarray, tangents: list[Tangent]) -> Linearised:
+        terms = [(index, self.observers[index], weights[index]) for index in _used(weights)]
+        return Linearised(terms, point.run.samples, [tangent.samples for tangent in tangents])
 
     def _by_second_tangents(
         self, point: _Point, weights: np.ndarray, basis: list[Tangent]

@@ -1,6 +1,7 @@
-"""The derivative of one step of the recursion, forwards and backwards.
+"""The derivative of one step of the recursion in models/rule.py, forwards and backwards.
 
-Both expect the step's time and state to be loaded.
+A = c . dR/dy is the step's Jacobian. lambda is its adjoint, and mu the derivative of the objective
+in the step's states. Both directions expect the step's time and state to be loaded.
 """
 
 from collections.abc import Sequence
@@ -103,7 +104,7 @@ def _solved_changes(
         if (source := direction.through(link.residual)) is not None:
             sources[index] = source
     if sources:
-        solutions = link.jacobian(step, keep=True).cancel_all(list(sources.values()))
+        solutions = link.jacobian(step, keep=True).corrections(list(sources.values()))
         for index, solution in zip(sources, solutions, strict=True):
             changes[index] = plus(changes[index], solution)
     return changes
@@ -121,7 +122,7 @@ def _adjoint_of_link(link: Link, step: int, duals: Duals, pull: Pullback) -> Non
         pull(link.residual, None, on_states)  # only the curvature, which needs no solve
         multiplier = None
         if (source := _gathered(link, rule, on_states)) is not None:
-            multiplier = link.jacobian(step, keep=True).cancel(source, transposed=True)
+            multiplier = link.jacobian(step, keep=True).correction(source, transposed=True)
             needed = {states[i]: on_states[states[i]] for i in _needed(link, step)}
             if needed:
                 link.residual.pull_tangent(needed, None, Direction(), multiplier)
@@ -138,7 +139,7 @@ def _adjoint_of_link(link: Link, step: int, duals: Duals, pull: Pullback) -> Non
 
 
 def _gathered(link: Link, rule: Rule, on_states: Duals) -> np.ndarray | None:
-    """c' mu."""
+    """c' mu: the derivative of the objective in z."""
     return link.layout.join(rule.gathered([on_states[variable] for variable in link.states]))
 
 

@@ -1,4 +1,13 @@
-"""The forward, tangent and adjoint sweeps over all steps, written once for every model."""
+"""The forward, tangent and adjoint sweeps over all steps, written once for every model.
+
+A sweep is one pass through the steps of a run:
+- The forward sweep solves the model, and samples what the objective's terms observe.
+- A tangent sweep gives the derivative of all that along one direction of the parameters.
+- The adjoint sweep goes backwards, and gives the gradient in all parameters at once.
+- The second adjoint sweep is the adjoint's derivative along a tangent: a Hessian product.
+
+steps.py differentiates one step, and docs/explanation/mathematics.md derives the equations.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -53,7 +62,12 @@ class Adjoint:
 
 @dataclass(frozen=True)
 class Source:
-    """What one observer feeds into an adjoint sweep: slopes, and their change in a second one."""
+    """The right-hand side that one term of the objective gives an adjoint sweep.
+
+    Attributes:
+        slopes: The derivative of the term in its samples.
+        changes: That of the slopes along a tangent, for a second adjoint sweep.
+    """
 
     observer: Observer
     slopes: BlockWeights | None
@@ -102,7 +116,7 @@ class Sweeps:
                     for check in observer.checks:
                         check()
             if self.keeps_history:
-                history.append(stepper.reduced(step, state))
+                history.append(stepper.compacted(step, state))
         assert state is not None
         for jacobian in (jacobians := stepper.jacobians()) if self.graph.stepping else ():
             jacobian.kept.room = max(self._spare, 0) / 2 / len(jacobians)
@@ -224,7 +238,9 @@ class Sweeps:
 
     def _state(self, run: Trajectory, step: int, previous: State | None) -> State:
         if run.history is None:
-            return self.stepper.reduced(step, self.stepper.advance(step, previous), resumable=True)
+            return self.stepper.compacted(
+                step, self.stepper.advance(step, previous), resumable=True
+            )
         self._load(step, previous, run.history[step])
         return run.history[step]
 
@@ -244,7 +260,7 @@ class Sweeps:
             )
             solved = tangent_step(self.stepper, step, before, directions)
             for index, change in zip(block, solved, strict=True):
-                changes[index] = self.stepper.reduced(step, change)
+                changes[index] = self.stepper.compacted(step, change)
         return changes
 
     def _load(self, step: int, previous: State | None, state: State) -> None:
@@ -273,7 +289,7 @@ def count_tangents(counts: Counts, tangents: Sequence[Tangent]) -> None:
 def contracted(
     weighted: Sequence[tuple[Operator, np.ndarray]], directions: Sequence[Direction]
 ) -> np.ndarray:
-    """This rank's share of the sum of weight . operator''[d_i, d_j], for all i and j."""
+    """This rank's share of the Hessian of a weighted sum of operators, between all directions."""
     result = np.zeros((len(directions), len(directions)))
     read = [v for operator, _ in weighted for v in operator.inputs if v.active]
     stacks: dict[Variable, np.ndarray] = {}

@@ -1,7 +1,8 @@
-"""Solves steps with the unknowns that are local to a cell condensed out.
+"""Static condensation: solves steps with the unknowns that are local to a cell eliminated.
 
-Newton's method then sees only the others, such as the displacement. At each of its trial points the
-local unknowns are solved for, as in a return map, and its matrix is their Schur complement: the
+Those are a material's internal variables, for example. Newton's method then sees only the others,
+which are called outer here, such as the displacement. At each of its trial points the local
+unknowns are solved for, as in a return map, and its matrix is their Schur complement: the
 consistent tangent. That is as sparse as an elastic matrix and often symmetric, so Cholesky or
 multigrid applies. The sweeps still see the whole system, so their derivatives stay exact.
 """
@@ -9,7 +10,7 @@ multigrid applies. The sweeps still see the whole system, so their derivatives s
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from invopt.algebra import symbolic
 from invopt.algebra.assembly import SystemMatrix
@@ -24,7 +25,7 @@ from invopt.models.compiled.stage import Columns
 from invopt.models.jacobian import Jacobian, Matrices
 from invopt.models.model_operators import ModelOperators
 from invopt.models.rule import Rule, State
-from invopt.models.step_solver import StepSolver
+from invopt.models.step_solver import Completion, StepSolver
 from invopt.models.tolerances import NEARLY_NEGLIGIBLE
 from invopt.ranks import anywhere, total
 
@@ -42,7 +43,9 @@ class NotCondensableError(InputError):
 
 
 class Condensation:
-    """Raises `UnsuitableError` if a kind of step has nothing to condense. Collective.
+    """Splits a residual into the integrals that hold local unknowns, and the rest. Collective.
+
+    Raises `UnsuitableError` if there is nothing to condense.
 
     Attributes:
         rest: The matrices of the integrals that hold no local unknown, on the other unknowns.
@@ -73,7 +76,10 @@ class Condensation:
 
 
 class CondensedJacobian(Jacobian):
-    """Its matrix and `solve_owned` have the outer unknowns alone, and `cancel` has them all."""
+    """The Schur complement, with the local eliminations that turn it into the whole matrix.
+
+    `matrix` and `solve_owned` have the outer unknowns alone, and `correction` has them all.
+    """
 
     def __init__(self, condensation: Condensation, options: Mapping[str, Any]) -> None:
         self._patches, self._whole = condensation.patches, condensation.given.layout
@@ -92,13 +98,15 @@ class CondensedJacobian(Jacobian):
         dual = self._gathered(dual)
         pairs = zip(self._patches, self.factors.local, strict=True)
         return self.free_part(
-            dual + sum(p.handed_on(swept, dual, transposed) for p, swept in pairs)
+            dual + sum(p.condensed_source(eliminated, dual, transposed) for p, eliminated in pairs)
         )
 
     def _completed(self, solution: np.ndarray, dual: np.ndarray, transposed: bool) -> np.ndarray:
         outer, dual = self.layout.spread(solution), self._gathered(dual)
         pairs = zip(self._patches, self.factors.local, strict=True)
-        whole = outer + sum(p.recovered(swept, dual, outer, transposed) for p, swept in pairs)
+        whole = outer + sum(
+            p.recovered(eliminated, dual, outer, transposed) for p, eliminated in pairs
+        )
         return self._whole.spread(self._whole.own(whole))
 
     def _gathered(self, dual: np.ndarray) -> np.ndarray:
@@ -113,101 +121,122 @@ class CondensedJacobian(Jacobian):
         return SystemMatrix(self.layout, self._blocks, self._patches)
 
     def _local_factors(self) -> list[np.ndarray]:
-        return [patches.swept for patches in self._patches]
+        return [patches.eliminated for patches in self._patches]
+
+
+class _Trial(NamedTuple):
+    """Newton's unknowns, with each region's local ones. `solved` is z, unless they are a guess."""
+
+    outer: np.ndarray
+    local: list[np.ndarray]
+    solved: np.ndarray | None
+
+
+class _ReturnMap:
+    """Completes Newton's unknowns to the whole z of one step, by solving for the local ones.
+
+    Each local solve starts from the nearest point that has been solved, moved on to first order.
+    """
+
+    def __init__(self, solver: "CondensedSolver", rule: Rule, base: State, previous: State) -> None:
+        assert solver.newton is not None
+        self._link, self._jacobian, self._rule = solver.link, solver.jacobian, rule
+        self._patches, self._base = solver.condensation.patches, base
+        self._largest = solver.newton.components.largest  # each component has its own units
+        self._old_factors = self._jacobian.factors.version  # an earlier step's predict nothing
+        last = self._link.chosen(previous, rule.solved)
+        trend = self._link.layout.join(rule.predicted_change(previous))
+        self._points = [self._split(z) for z in ([last] if trend is None else [last, last + trend])]
+        self._last_local = last - self._jacobian.layout.spread(self._points[0].outer)
+        self.has_failed = False
+
+    def __call__(self, outer: np.ndarray) -> np.ndarray:
+        """z, which is all NaN if a local solve fails on any rank. Collective."""
+        link, points = self._link, self._points
+        whole, lasts = link.layout, points[0].local
+        gaps = total(whole.comm, np.array([np.sum((outer - p.outer) ** 2) for p in points]))
+        near = points[len(gaps) - 1 - int(np.argmin(gaps[::-1]))]
+        if near.solved is not None and gaps.min() == 0:
+            return near.solved
+        spread = self._jacobian.layout.spread(outer)
+        local, is_exact = self._predicted(near, outer)
+        if not is_exact:
+            link.load(link.completed(self._rule, self._base, spread))
+            starts = zip(self._patches, lasts, local, strict=True)
+            local = [p.solve(self._rule.gain or (), last, guess) for p, last, guess in starts]
+        changes = zip(self._patches, local, lasts, strict=True)
+        change = sum(p.from_patches @ (now - last) for p, now, last in changes)
+        solved = whole.spread(whole.own(spread + self._last_local + change))
+        if anywhere(whole.comm, np.isnan(solved.sum())):
+            self.has_failed = True
+            return np.full_like(solved, np.nan)
+        points[1:] = [*points[1:], _Trial(outer, local, solved)][-_MOST_REMEMBERED:]
+        return solved
+
+    def _split(self, unknown: np.ndarray) -> _Trial:
+        local = [patches.to_patches @ unknown for patches in self._patches]
+        return _Trial(self._jacobian.layout.own(unknown), local, None)
+
+    def _predicted(self, near: _Trial, outer: np.ndarray) -> tuple[list[np.ndarray], bool]:
+        """The local unknowns to first order, and whether the move is short enough for that."""
+        factors = self._jacobian.factors
+        if near.solved is None or factors.version == self._old_factors or not factors.local:
+            return near.local, False
+        move = self._jacobian.layout.spread(outer - near.outer)
+        parts = zip(self._patches, factors.local, near.local, strict=True)
+        local = [z + patches.response(eliminated, move) for patches, eliminated, z in parts]
+        lengths, sizes = self._largest(outer - near.outer, outer)
+        return local, bool(np.all(lengths <= NEARLY_NEGLIGIBLE * sizes))
 
 
 class CondensedSolver(StepSolver):
-    """Takes all unknowns together where the local equations fail, and for good if they all have."""
+    """Solves a step with condensation where it can, and otherwise for all unknowns at once.
+
+    If the very first matrix cannot be condensed, no later one is tried.
+    """
 
     jacobian: CondensedJacobian
 
     def __init__(self, link: ModelOperators, condensation: Condensation) -> None:
-        self._condensation, self._is_given_up, self._has_failed = condensation, False, False
+        self.condensation, self._is_given_up = condensation, False
+        self._return_maps: list[_ReturnMap] = []  # those of the step under way
         super().__init__(link, condensation.rest)
 
     def solve(self, rule: Rule, base: State, previous: State) -> np.ndarray:
-        self._has_failed = False
-        return self._either("solve", rule, base, previous)
+        try:
+            if not self._is_given_up:
+                return super().solve(rule, base, previous)
+        except NotCondensableError:
+            self._is_given_up = not self.jacobian.has_worked
+        except SolveError:
+            if not any(return_map.has_failed for return_map in self._return_maps):
+                raise
+        finally:
+            self._return_maps.clear()
+        return self._monolithic.solve(rule, base, previous)
 
     def factorised(self, rule: Rule, step: int | None) -> Jacobian:
-        return self._either("factorised", rule, step)
+        try:
+            if not self._is_given_up:
+                return super().factorised(rule, step)
+        except NotCondensableError:
+            self._is_given_up = not self.jacobian.has_worked
+        return self._monolithic.factorised(rule, step)
 
     def jacobians(self) -> list[Jacobian]:
-        whole = self._together.jacobians() if "_together" in vars(self) else []
+        whole = self._monolithic.jacobians() if "_monolithic" in vars(self) else []
         return whole if self._is_given_up else [self.jacobian, *whole]
 
     @cached_property
-    def _together(self) -> StepSolver:
-        return StepSolver(self._link, self._condensation.given)
-
-    def _either(self, method: str, *arguments: Any) -> Any:
-        if not self._is_given_up:
-            try:
-                return getattr(super(), method)(*arguments)
-            except NotCondensableError:
-                self._is_given_up = not self.jacobian.has_worked
-            except SolveError:
-                if not self._has_failed:
-                    raise
-        return getattr(self._together, method)(*arguments)
+    def _monolithic(self) -> StepSolver:
+        return StepSolver(self.link, self.condensation.given)
 
     def _made_jacobian(self, matrices: Matrices, options: Mapping[str, Any]) -> Jacobian:
-        return CondensedJacobian(self._condensation, options)
+        return CondensedJacobian(self.condensation, options)
 
-    def _completion(
-        self, rule: Rule, base: State, previous: State
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """Each local solve starts from the nearest point that has been solved."""
-        link, all_patches, jacobian = self._link, self._condensation.patches, self.jacobian
-        whole, own, last = link.layout, jacobian.layout.own, link.chosen(previous, rule.solved)
-        lasts = [patches.to_patches @ last for patches in all_patches]
-        last_local = last - jacobian.layout.spread(own(last))
-        known: list[tuple[np.ndarray, list[np.ndarray], np.ndarray | None]] = [
-            (own(last), lasts, None)
-        ]
-        if (trend := whole.join(rule.foretold(previous))) is not None:
-            known.append(
-                (own(last + trend), [p.to_patches @ (last + trend) for p in all_patches], None)
-            )
-
-        assert self.newton is not None
-        largest = self.newton.components.largest  # each component has its own units
-        version = jacobian.factors.version  # those of an earlier step foretell nothing
-
-        def completed(unknown: np.ndarray) -> np.ndarray:
-            gaps = total(whole.comm, np.array([np.sum((unknown - z) ** 2) for z, _, _ in known]))
-            nearest = len(gaps) - 1 - int(np.argmin(gaps[::-1]))
-            near, found, result = known[nearest]
-            if result is not None and gaps[nearest] == 0:
-                return result
-            outer, is_solved = jacobian.layout.spread(unknown), False
-            if (
-                result is not None
-                and jacobian.factors.version != version
-                and jacobian.factors.local
-            ):
-                move = jacobian.layout.spread(unknown - near)
-                linear = zip(all_patches, jacobian.factors.local, found, strict=True)
-                found = [z + p.response(swept, move) for p, swept, z in linear]
-                # Newton's last correction, which is so short that the first order is exact.
-                lengths, sizes = largest(unknown - near, unknown)
-                is_solved = bool(np.all(lengths <= NEARLY_NEGLIGIBLE * sizes))
-            if not is_solved:
-                link.load(link.completed(rule, base, outer))
-                starts = zip(all_patches, lasts, found, strict=True)
-                found = [p.solve(rule.gain or (), *z) for p, *z in starts]
-            moves = (
-                p.from_patches @ (z - z0)
-                for p, z, z0 in zip(all_patches, found, lasts, strict=True)
-            )
-            result = whole.spread(whole.own(outer + last_local + sum(moves)))
-            if anywhere(whole.comm, np.isnan(result.sum())):
-                self._has_failed = True
-                return np.full_like(result, np.nan)
-            known[:] = [known[0], *known[1:][1 - _MOST_REMEMBERED :], (unknown, found, result)]
-            return result
-
-        return completed
+    def _completion(self, rule: Rule, base: State, previous: State) -> Completion:
+        self._return_maps.append(_ReturnMap(self, rule, base, previous))
+        return self._return_maps[-1]
 
 
 def _parts(

@@ -157,7 +157,7 @@ def _move_weights(
     move = end - start
     move[newton.jacobian.held] = 0.0
     size, scale = newton.components.largest(move, _scale(equations, start, end))
-    is_long = size > np.maximum(short * scale, tolerances.ROUND_OFF * newton.beside(scale))
+    is_long = size > np.maximum(short * scale, tolerances.ROUND_OFF * newton.largest_scale(scale))
     return np.divide(size, scale, out=np.zeros_like(size), where=is_long) ** 2
 
 
@@ -202,7 +202,7 @@ def _onwards(
         raise DivergedError(_LEAP)
     components, move = newton.components, reached - point
     size, scale = components.largest(move, _scale(equations, point, reached))
-    counts = size > tolerances.ROUND_OFF * newton.beside(scale)
+    counts = size > tolerances.ROUND_OFF * newton.largest_scale(scale)
     if np.sum(components.sums(move * heading)[counts] / scale[counts] ** 2) < 0:
         raise DivergedError("The path has turned back.")
     return reached

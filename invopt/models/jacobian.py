@@ -1,4 +1,9 @@
-"""The matrix of a step, assembled and factorised only when no factors at hand will serve."""
+"""The Jacobian of a step, assembled and factorised only when no factors at hand will serve.
+
+Factorising is most of a large run's cost. So three places are searched first: the last factors,
+which serve if no input of the matrix has changed; those kept for the same step by an earlier sweep;
+and those of another experiment with the same matrix.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -78,7 +83,7 @@ class Jacobian:
     def __init__(
         self, given: Matrices, options: Mapping[str, Any], others: Sequence[Variable] = ()
     ) -> None:
-        """`others` are what the matrix depends on besides the blocks' inputs."""
+        """`others` are the variables that the matrix depends on besides the blocks' inputs."""
         self.given, self.layout, self._options = given, given.layout, options
         self.held = self.layout.positions(given.held)
         self._gain = np.ones(len(given.states))
@@ -118,7 +123,10 @@ class Jacobian:
         key = (gain, damping, stamps(self._variables))
         if (*key, self.factors.version) == self._key:
             return
-        if not (factors := self.kept.of_step(step) or (not damping and self._borrowed(gain))):
+        if not (
+            factors := self.kept.of_step(step)
+            or (not damping and self._from_another_experiment(gain))
+        ):
             factors = self._factorised(gain, damping, step)
         self.factors, self._key = factors, (*key, factors.version)
 
@@ -166,14 +174,14 @@ class Jacobian:
         solution[..., self.held] = 0.0
         return solution
 
-    def cancel(self, dual: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """The primal array x with A x + dual = 0."""
-        return self.cancel_all([dual], transposed=transposed)[0]
+    def correction(self, dual: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """The x that solves A x + dual = 0, as a Newton step does for a residual."""
+        return self.corrections([dual], transposed=transposed)[0]
 
-    def cancel_all(
+    def corrections(
         self, duals: Sequence[np.ndarray], *, transposed: bool = False
     ) -> list[np.ndarray]:
-        """`cancel` for several at once, as one block of right-hand sides."""
+        """`correction` for several at once, as one block of right-hand sides."""
         sources = [self.reduced(dual, transposed=transposed) for dual in duals]
         if len(duals) == 1:
             solutions: Any = [self.solve_owned(sources[0], transposed=transposed)]
@@ -212,13 +220,13 @@ class Jacobian:
         self._checked, factors.local = inputs, self._local_factors()
         return factors
 
-    def _borrowed(self, gain: tuple[float, ...]) -> Factors | None:
+    def _from_another_experiment(self, gain: tuple[float, ...]) -> Factors | None:
         """The factors of another experiment, if it has the very same matrix."""
-        shelf = self.given.graph.shared
-        if shelf is None or self._identity is None:
+        shared_factors = self.given.graph.shared
+        if shared_factors is None or self._identity is None:
             return None
         signature, pattern = self._identity
-        others = shelf.setdefault(signature, {})
+        others = shared_factors.setdefault(signature, {})
         others[self._own] = pattern
         values = [np.array(gain), *(variable.array for variable in self._variables)]
         return next((f for f, p in others.items() if f.are_for(values, p == pattern)), None)

@@ -44,7 +44,9 @@ class Link(ModelOperators):
         super().__init__(model, graph, earlier, options, counts)
         self._solvers: dict[tuple[bool, ...], StepSolver] = {}
         self.plain_residual, self._condensation = self.residual, None
-        if model.condenses and model.tangent == "symbolic":
+        # A field split is meant for the whole matrix.
+        is_split = "fieldsplit" in map(str, options.values())
+        if model.condenses and model.tangent == "symbolic" and not is_split:
             with suppress(UnsuitableError):
                 usual = next(rule for rule in reversed(self.rules) if rule.gain)
                 self._condensation = Condensation(self, self._matrices(usual))
@@ -70,7 +72,7 @@ class Link(ModelOperators):
         return state
 
     def solver(self, rule: Rule) -> StepSolver:
-        """That of a kind of step."""
+        """The solver of all steps of the rule's kind."""
         pattern = rule.moves
         if pattern not in self._solvers:
             given, condensation = self._matrices(rule), self._condensation

@@ -25,13 +25,14 @@ import ufl
 
 
 class ModelOperators:
-    """The unknown z and the residual are local arrays of `layout`.
+    """Also applies a step's rule. The unknown z and the residual are local arrays of `layout`.
 
     Attributes:
         span: Where its states lie among those of the graph.
         held: The entries that Dirichlet conditions hold.
         blocks: The forms of the residual, each with the field that tests it.
-        kept: The states that a history must hold; and those too that Newton's guess is made from.
+        kept: Two sets of states: those that a stored run must hold, and the same together with
+            those that Newton's guess is made from.
         moves: False for a steady model that keeps its solution from step to step.
     """
 

@@ -1,4 +1,11 @@
-"""Solves a nonlinear step with PETSc's SNES, to round-off and whatever the units."""
+"""Solves a nonlinear step with PETSc's SNES, to round-off and whatever the units.
+
+Exact derivatives assume that the residual is zero, so the usual tolerances will not do, and an
+absolute one would depend on the units. Instead each Newton correction is compared with the
+solution, component by component. The iteration ends when that is negligible or, in an
+ill-conditioned model, when it is small and has stopped shrinking. The last corrections reuse the
+last factors (the chord method). tolerances.py gives the numbers.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -93,7 +100,9 @@ class Newton:
         snes.getKSP().getPC().setPythonContext(current)
         snes.setTolerances(stol=tolerances.SMALL if self._own_test else None)
         if self._own_test:
-            snes.setConvergenceTest(lambda snes, count, _: current.attempt.judge(snes, count))
+            snes.setConvergenceTest(
+                lambda snes, count, _: current.attempt.convergence_test(snes, count)
+            )
         try:
             snes.setFromOptions()
         except PETSc.Error as error:
@@ -107,8 +116,11 @@ class Newton:
         """Whether the user allows too few iterations for even a brief solve."""
         return self._users_limit is not None and self._users_limit < _EFFORTS["brief"][0]
 
-    def beside(self, scale: np.ndarray) -> np.ndarray:
-        """The largest of the components' sizes. A multiplier counts by its effect on the rest."""
+    def largest_scale(self, scale: np.ndarray) -> np.ndarray:
+        """The size of the largest component, beside which another may be only round-off.
+
+        A multiplier, such as a pressure, has other units, so it counts by its effect on the fields.
+        """
         if (weights := self.jacobian.solver.multiplier_weights) is None:
             return scale.max()
         (units,) = self.components.largest(weights)
@@ -170,10 +182,10 @@ class _Attempt:
         self._jacobian, self._comm, self._is_linear = newton.jacobian, newton.comm, newton.is_linear
         self._equations, self._magnitude = equations, magnitude
         self._labels, self._count = newton.components.labels, newton.components.count
-        self._largest, self._beside = newton.components.largest, newton.beside
+        self._largest, self._largest_scale = newton.components.largest, newton.largest_scale
         self._point: np.ndarray | None = None
         self._first_imbalance = np.zeros(self._count)
-        self._doubt: tuple[np.ndarray, ...] | None = None
+        self._suspected_cusp: tuple[np.ndarray, ...] | None = None
 
     def begin(self) -> None:
         self.root: np.ndarray | None = None
@@ -204,7 +216,7 @@ class _Attempt:
             if self.root is not None:
                 out.set(0.0)  # a line search could only fail in the round-off
 
-    def judge(self, snes: PETSc.SNES, count: int) -> int:
+    def convergence_test(self, snes: PETSc.SNES, count: int) -> int:
         if self.root is None and snes.getFunctionNorm() == 0:
             self.root = snes.getSolution().array_r.copy()
         # With a factorisation at hand, one more solve tells the error and saves an assembly.
@@ -225,12 +237,13 @@ class _Attempt:
     def way_off_a_cusp(self) -> np.ndarray | None:
         """Where to go on from, if the last correction was small only because the slope is huge.
 
-        A residual that has hardly fallen may be round-off. Then a nudge changes it by far more,
-        or at least by as much as the matrix foretells.
+        That happens at a cusp of the residual, such as that of sqrt(u) at zero. The sign is a
+        residual that has hardly fallen. But that may be round-off, which a nudge tells apart: it
+        changes round-off by far more, or at least by as much as the matrix predicts.
         """
-        if self._doubt is None:
+        if self._suspected_cusp is None:
             return None
-        point, nudge, residual, imbalance = self._doubt
+        point, nudge, residual, imbalance = self._suspected_cusp
         nudged = point + nudge
         change = self._equations.at(nudged) - residual
         (size,) = self._largest(change)
@@ -258,7 +271,7 @@ class _Attempt:
         self._last_share = min(size.max() / (scale.max() or np.inf), 1.0)
         if not self._first_imbalance.any():
             self._first_imbalance = imbalance
-        floor = tolerances.SMALL_BESIDE_OTHERS * self._beside(scale)
+        floor = tolerances.SMALL_BESIDE_OTHERS * self._largest_scale(scale)
         is_small = size <= np.maximum(tolerances.SMALL * scale, floor)
         # An inexact matrix may converge slowly, which must not pass for round-off.
         has_stopped = size >= (tolerances.STOPPED if self._jacobian.is_exact else 1.0) * last_size
@@ -281,8 +294,10 @@ class _Attempt:
         last_size, round_off = self._last[0], tolerances.LAST_DIGITS * scale
         for steps_left in range(_MOST_CHORD_STEPS, 0, -1):
             with np.errstate(all="ignore"):  # the old matrix is off by twice its mean over a step
-                foretold = size * (2 * size / last_size) ** steps_left
-            if not np.all((foretold <= tolerances.NEARLY_NEGLIGIBLE * scale) | (size <= round_off)):
+                predicted = size * (2 * size / last_size) ** steps_left
+            if not np.all(
+                (predicted <= tolerances.NEARLY_NEGLIGIBLE * scale) | (size <= round_off)
+            ):
                 return
             self._point = self._point - correction
             residual = self._equations.at(self._point)
@@ -305,7 +320,7 @@ class _Attempt:
         if np.any(is_doubtful := imbalance > tolerances.HARDLY_FALLEN * self._first_imbalance):
             least = tolerances.LEAST_NUDGE * abs(correction)
             nudge = -np.sign(correction) * np.maximum(tolerances.NUDGE * scale[self._labels], least)
-            self._doubt = self._point, nudge, residual.copy(), imbalance * is_doubtful
+            self._suspected_cusp = self._point, nudge, residual.copy(), imbalance * is_doubtful
 
     def _move_to(self, x: PETSc.Vec) -> None:
         values = x.array_r

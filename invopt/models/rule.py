@@ -2,8 +2,10 @@
 
 y_n = B y_(n-1) + c z_n        R(y_n, p, t_n) = 0
 
-y lists the model's functions: each field, then the rate of each, and so on. z has an array for each
-field. A time scheme is nothing but its B and c.
+y lists the model's functions: each field, then the rate of each, and so on. z is what a step solves
+for, with an array for each field. B is called the carry, since it carries the last step over, and c
+the gain. A time scheme is nothing but these two. In backward Euler, for example, y = (u, u_dot)
+and z = u, so u_dot = -u_old / dt + z / dt.
 """
 
 from collections.abc import Sequence
@@ -27,7 +29,7 @@ class Rule:
         solved: For each field, the state that equals z.
         prescribed: For each field, the state that Dirichlet conditions set, by that time
             derivative of their value.
-        trend: Like `carry`, but its row is a field. It foretells the change of z for Newton.
+        trend: Like `carry`, but its row is a field. It predicts the change of z for Newton.
     """
 
     carry: Entries = ()
@@ -67,7 +69,7 @@ class Rule:
         """B y, or B' y."""
         return _product(self.carry, previous, len(previous), transposed)
 
-    def foretold(self, previous: State) -> State:
+    def predicted_change(self, previous: State) -> State:
         """The likely change of each field's z."""
         return _product(self.trend, previous, len(self.solved), transposed=False)
 

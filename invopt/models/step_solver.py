@@ -1,4 +1,8 @@
-"""Solves one kind of step of a model: by one linear solve, or by Newton's method from a guess."""
+"""Solves one kind of step of a model: by one linear solve, or by Newton's method from a guess.
+
+The steps of a run are of one kind if the same states move with the unknown z (see rule.py). Most
+runs have one kind, and a second for the start, where the initial rate or acceleration is found.
+"""
 
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -22,10 +26,15 @@ type Completion = Callable[[np.ndarray], np.ndarray]
 
 
 class StepSolver:
-    """The matrix of a kind of step and, if the step is nonlinear or has `snes_` options, Newton."""
+    """Owns the matrix of a kind of step.
+
+    Attributes:
+        newton: None if the step is linear and the user has given no `snes_` options.
+    """
 
     def __init__(self, link: ModelOperators, matrices: Matrices) -> None:
-        self._link: Any = link if isinstance(link, weakref.ProxyType) else weakref.proxy(link)
+        # The link owns this solver, and PETSc objects must not wait for the cycle collector.
+        self.link: Any = link if isinstance(link, weakref.ProxyType) else weakref.proxy(link)
         model = link.model
         options = {str(name).lstrip("-"): value for name, value in link.options.items()}
         nonlinear = {name: options.pop(name) for name in list(options) if "snes_" in name}
@@ -40,6 +49,7 @@ class StepSolver:
             self.newton = Newton(self.jacobian, nonlinear, is_linear)
 
     def factorised(self, rule: Rule, step: int | None) -> Jacobian:
+        """The matrix at the loaded state. Given the `step`, its factors may be kept and reused."""
         self.jacobian.update(rule.gain or (), step=step)
         return self.jacobian
 
@@ -47,12 +57,12 @@ class StepSolver:
         return [self.jacobian]
 
     def solve(self, rule: Rule, base: State, previous: State) -> np.ndarray:
-        """The step's z, as a local array."""
-        link, newton = self._link, self.newton
+        """The step's z, as a local array. `base` is B y, carried over from the `previous` state."""
+        link, newton = self.link, self.newton
         if newton is None:
             unknown = link.with_boundary(rule, base, link.zero)
             link.load(link.completed(rule, base, unknown))
-            unknown = unknown + self.factorised(rule, None).cancel(link.residual.value())
+            unknown = unknown + self.factorised(rule, None).correction(link.residual.value())
             if anywhere(link.graph.comm, not np.isfinite(unknown.sum())):
                 raise SolveError("The model's solution is not finite.")
             return unknown
@@ -75,7 +85,8 @@ class StepSolver:
     def _next_root(
         self, newton: Newton, equations: Equations, rule: Rule, base: State, previous: State
     ) -> np.ndarray:
-        link, own = self._link, newton.jacobian.layout.own
+        """The root that follows from the last step, sought from the best guess first."""
+        link, own = self.link, newton.jacobian.layout.own
         last = own(link.chosen(previous, rule.solved))
         guess = equations.with_boundary(last)
         if max(rule.solved) >= link.model.width:  # z is a rate, so the last state is at rest
@@ -89,15 +100,15 @@ class StepSolver:
         is_driven = anywhere(newton.comm, guess is not last and np.any(guess != last))
 
         def guesses() -> Iterator[np.ndarray | None]:
-            if (trend := link.layout.join(rule.foretold(previous))) is not None:
+            if (trend := link.layout.join(rule.predicted_change(previous))) is not None:
                 yield from _extrapolated(newton, equations, last, guess, own(trend))
             yield from [None, guess] if is_driven else [guess]
 
         return connected_root(newton, equations, last, guesses())
 
     def _steady_root(self, newton: Newton, rule: Rule, base: State) -> np.ndarray:
-        """From the values in the state or, failing that, from those that it held at first."""
-        link = self._link
+        """Newton starts from the state's present values or, if that fails, from its first ones."""
+        link = self.link
 
         def root_from(guess: dict) -> np.ndarray:
             complete = self._completion(rule, base, fields := list(guess.values()))
@@ -127,7 +138,8 @@ class StepSolver:
     def _equations(
         self, jacobian: Jacobian, rule: Rule, base: State, complete: Completion
     ) -> Equations:
-        link, layout, width = self._link, jacobian.layout, self._link.model.width
+        """The step's equations as functions of this rank's unknowns, which is all Newton sees."""
+        link, layout, width = self.link, jacobian.layout, self.link.model.width
         assert rule.gain is not None
 
         def slope(change: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Takes a model, or a chain of them, from one step to the next."""
+"""Takes a model, or a chain of them, from one step to the next. A steady model has one step."""
 
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -105,12 +105,17 @@ class Stepper:
             link.derive()
 
     def stored_bytes(self, overhead: int, *, resumable: bool = False) -> int:
-        """What `reduced` takes on this rank, if each array needs so many bytes more."""
+        """What `compacted` takes on this rank, if each array needs so many bytes more."""
         arrays = (link.states[i].array for link in self.links for i in link.kept[resumable])
         return sum(array.nbytes + overhead for array in arrays)
 
-    def reduced(self, step: int, state: State, *, resumable: bool = False) -> State:
-        """What a history holds of a state. If `resumable`, the next step will go the same way."""
+    def compacted(self, step: int, state: State, *, resumable: bool = False) -> State:
+        """A state without the arrays that `restored` can work out again, for storing.
+
+        Args:
+            resumable: Keep what Newton's guess is made from as well, so that a run that resumes
+                from here repeats the first one to the last bit.
+        """
         if not step:
             return state
         return [
@@ -120,7 +125,7 @@ class Stepper:
         ]
 
     def restored(self, step: int, previous: State | None, state: State) -> State:
-        """A whole state, or its derivative, from what a history holds of it and the one before."""
+        """A whole state, or its derivative, from its compacted form and that of the one before."""
         if previous is None:
             return state
         parts = (link.restored(step, previous[link.span], state[link.span]) for link in self.links)

@@ -21,12 +21,12 @@ HARDLY_FALLEN = 1e-6  # a residual with more of its first size left calls for th
 # A move that is too short to matter beside a root, and long enough to leave a cusp behind: as a
 # share of the solution, and in corrections.
 NUDGE, LEAST_NUDGE = 1e-9, 100
-OVERRATED = 50  # the matrix foretells so many times the change that a nudge makes
+OVERRATED = 50  # the matrix predicts so many times the change that a nudge makes
 
 # The test for a leap.
 SHORT_MOVE = 0.02  # as a share of a component's size; too short to reach another branch
 ROUND_OFF = 1e-7  # a component that moves by less of the largest one holds only its round-off
-NEARLY_LINEAR = 0.75  # if the root's matrix foretells this much of the move, nothing lies between
+NEARLY_LINEAR = 0.75  # if the root's matrix predicts this much of the move, nothing lies between
 SAMPLES = 8  # along the path; a narrower reversal belongs to two roots that are about to merge
 BARRIER = 2.0  # how far the residual may rise on the way
 SAME_ROOT = 1e-4  # as a share of a component's size; far above the error of a solve

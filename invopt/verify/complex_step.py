@@ -153,7 +153,7 @@ class _Run:
         before, has_settled = np.full(2, np.inf), np.zeros(2, dtype=bool)
         for _ in range(_MOST_ITERATIONS):
             self._load(link, link.completed(rule, base, unknown))
-            correction = by_parts(jacobian.cancel, self._value(link.plain_residual))
+            correction = by_parts(jacobian.correction, self._value(link.plain_residual))
             unknown = unknown + correction
             size, scale = self._largest([correction]), self._largest([unknown, *carried])
             # An imaginary part that should be zero is all round-off.

@@ -166,6 +166,30 @@ def solutions(F, states, **given):
         yield states[0].x.array.copy()
 
 
+@pytest.mark.slow
+def test_a_plastic_solid_of_hexahedra_is_condensed():
+    block = invopt.box((2, 1, 1), (2, 1, 1), cell="hexahedron")
+    Y = invopt.Parameter("Y", block.mesh, 200e6)
+    elastic = physics.isotropic_elasticity(70e9, 0.3)
+    metal = physics.PlasticMaterial(elastic, physics.von_mises, physics.voce(Y, 150e6, 20))
+    solid, t = physics.PlasticSolid(block.mesh, metal, degree=1), fem.Constant(block.mesh, 0.0)
+    grip = invopt.Dirichlet(solid.V.sub(0), 0.02 * t, block.boundary("right"))
+    bcs = [invopt.Dirichlet(solid.V, 0, block.boundary("left")), grip]
+    model = invopt.LoadSteps(solid.residual, solid.state, solid.old, times=TIMES, t=t, bcs=bcs)
+    objective = invopt.AtTime(solid.displacement[1] ** 2 * solid.dx)
+    assert_as_together(model, objective, [Y], 36)
+
+
+def test_a_field_split_gets_the_whole_matrix():
+    c = Plate(LOCAL["values at the points"])
+    F = (c.u.dx(0) - c.a) * c.v.dx(0) + c.u.dx(1) * c.v.dx(1) + c.u * c.v
+    F += (c.a1 + c.p[0] * (c.a - c.u.dx(0))) * c.b
+    split = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
+    model = invopt.Transient(F * c.domain.dx(degree=2), *c.states, **c.given, petsc_options=split)
+    link = invopt.Problem(model, c.objective, [c.p]).reduced.stepper.links[0]
+    assert link.solver(link.rules[-1]).jacobian.matrix.getSize()[0] == 49 + 54
+
+
 def test_a_point_load_on_a_local_unknown_counts():
     domain, states, _, F, bcs = bar(1.0)
     loads = [invopt.PointLoads(states[1].function_space, [0.3], [0.5])]

@@ -177,3 +177,21 @@ def test_a_step_without_a_solution_says_so_and_names_the_remedy():
     model = invopt.Transient((rate - u**2) * v * rod.dx, u, rate, times=[0, 0.3], initial=1.0)
     with pytest.raises(invopt.SolveError, match=r"At step 1.*no solution.*shorter time step"):
         model.solve()
+
+
+@pytest.mark.ranks(2)
+def test_old_factors_finish_a_step_to_round_off(monkeypatch):
+    monkeypatch.setattr(compiled_run, "_MOST_UNKNOWNS", 0)
+    bar = invopt.interval(1.0, 4)
+    V = fem.functionspace(bar.mesh, ("Lagrange", 1))
+    u, old, t = fem.Function(V), fem.Function(V), fem.Constant(bar.mesh, 0.0)
+    F = (u + u**3 - t) * ufl.TestFunction(V) * bar.dx
+    times, factorisations = np.linspace(0, 3, 13), []
+    for chord_steps in (0, newton._MOST_CHORD_STEPS):
+        monkeypatch.setattr(newton, "_MOST_CHORD_STEPS", chord_steps)
+        model = invopt.LoadSteps(F, u, old, times=times, t=t)
+        for time in model.steps():
+            cardano = np.cbrt(time / 2 + np.array([1, -1]) * np.sqrt(time**2 / 4 + 1 / 27)).sum()
+            assert abs(u.x.array - cardano).max() < 1e-12
+        factorisations.append(model._stepper.counts.factorisations)
+    assert factorisations[1] < factorisations[0]

@@ -42,7 +42,9 @@ class Region:
 
 
 class LocalUnknowns:
-    """Raises `UnsuitableError` if there are none, or if there are no others. Collective.
+    """The local components of a model's fields. Collective.
+
+    Raises `UnsuitableError` if there are none, or if there are no others.
 
     Args:
         loaded: The fields that carry point loads, each with the subspace that does.

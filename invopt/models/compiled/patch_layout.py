@@ -41,7 +41,7 @@ class _Sorted:
 
 
 class PatchLayout:
-    """Making one is collective.
+    """The maps between a region's patches and the global arrays. Making one is collective.
 
     Attributes:
         count, size, width: The number of patches, of each one's unknowns, and of its row's entries.

@@ -35,10 +35,10 @@ int solve_patches(const Program *p, const System *s, const double *gain, int pat
 
 /* Eliminates each patch's local unknowns from its matrix [A B; C D], whose further columns are the
  * row's OUTER entries after the states. Writes [inv(A), -inv(A) B; C inv(A), D - C inv(A) B] into
- * swept[patch, HEIGHT, LANES]. Adds the magnitudes of its last block and of D, times `scales`,
+ * eliminated[patch, HEIGHT, LANES]. Adds the magnitudes of its last block and of D, times `scales`,
  * to the two `sizes`. Returns whether an A is singular. */
 int condense_patches(const Program *p, const System *s, const double *gain, int patches, int width,
-                     double *rows, const double *outer_gain, double *swept,
+                     double *rows, const double *outer_gain, double *eliminated,
                      const double *scales, double *sizes)
 {
     enum { n = LOCAL, groups = GROUPS(LANES) };
@@ -69,7 +69,7 @@ int condense_patches(const Program *p, const System *s, const double *gain, int 
             }
             FOR(j, OUTER) after += *scales++ * fabs(row[n + j]);
         }
-        FOR(i, HEIGHT) memcpy(swept, q.dy + i * groups, LANES * sizeof(double)), swept += LANES;
+        FOR(i, HEIGHT) memcpy(eliminated, q.dy + i * groups, LANES * sizeof(double)), eliminated += LANES;
     }
     sizes[0] += after, sizes[1] += before;
     free(unit), free(q.dx);
@@ -77,8 +77,8 @@ int condense_patches(const Program *p, const System *s, const double *gain, int 
 }
 
 /* matrices[cell, WIDTH, WIDTH] = tests[cell, WIDTH, PER_CELL * FLUXES] D trials[patch, OUTER, WIDTH],
- * where D is the last block of each patch's swept matrix. */
-void cell_matrices(int cells, const double *swept, const double *tests, const double *trials,
+ * where D is the last block of each patch's eliminated matrix. */
+void cell_matrices(int cells, const double *eliminated, const double *tests, const double *trials,
                    double *restrict matrices)
 {
     enum { height = PER_CELL * FLUXES, groups = GROUPS(WIDTH) };
@@ -86,12 +86,12 @@ void cell_matrices(int cells, const double *swept, const double *tests, const do
     FOR(cell, cells) {
         FOR(patch, PER_CELL) {
             FOR(j, OUTER) memcpy(trial[j], trials, WIDTH * sizeof(double)), trials += WIDTH;
-            swept += LOCAL * LANES;
+            eliminated += LOCAL * LANES;
             FOR(i, FLUXES) {
                 Group sums[groups + 1] = {0};
-                FOR(j, OUTER) UNROLLED FOR(g, groups) sums[g] += swept[LOCAL + j] * trial[j][g];
+                FOR(j, OUTER) UNROLLED FOR(g, groups) sums[g] += eliminated[LOCAL + j] * trial[j][g];
                 UNROLLED FOR(g, groups) changes[patch * FLUXES + i][g] = sums[g];
-                swept += LANES;
+                eliminated += LANES;
             }
         }
         FOR(d, WIDTH) {

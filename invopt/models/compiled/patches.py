@@ -11,11 +11,11 @@ import numpy as np
 
 
 class Patches(PatchLayout):
-    """Those of one region. No method communicates.
+    """The patches of one region, as patch_layout.py defines them. No method communicates.
 
     Attributes:
-        swept: The result of `condense`. If a patch's matrix is [A B; C D], with A for the local
-            unknowns, it holds [inv(A), -inv(A) B; C inv(A), D - C inv(A) B].
+        eliminated: The result of `condense`. If a patch's matrix is [A B; C D], with A for the
+            local unknowns, it holds [inv(A), -inv(A) B; C inv(A), D - C inv(A) B].
     """
 
     def __init__(self, local: LocalUnknowns, region: Region, columns: Columns) -> None:
@@ -35,9 +35,9 @@ class Patches(PatchLayout):
 
     def condense(self, gain: Any) -> np.ndarray:
         """Gives whether a patch is singular, and the size of the outer matrix after and before."""
-        self.swept = np.empty((self.count, self.size + self._fluxes, self.size + self._outer))
+        self.eliminated = np.empty((self.count, self.size + self._fluxes, self.size + self._outer))
         sizes = np.zeros(2)
-        further = _gains(gain, self.outer_states), self.swept, self.scales, sizes
+        further = _gains(gain, self.outer_states), self.eliminated, self.scales, sizes
         return np.array([self._call("condense_patches", self.condensing, gain, *further), *sizes])
 
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
@@ -48,34 +48,36 @@ class Patches(PatchLayout):
         """The cells' condensed matrices."""
         cells, width = self.dofs.shape
         matrices = np.empty(cells * width**2)
-        self._run("cell_matrices", cells, self.swept, self.tests, self.trials, matrices)
+        self._run("cell_matrices", cells, self.eliminated, self.tests, self.trials, matrices)
         return matrices
 
-    def handed_on(self, swept: np.ndarray, dual: np.ndarray, transposed: bool) -> np.ndarray:
+    def condensed_source(
+        self, eliminated: np.ndarray, dual: np.ndarray, transposed: bool
+    ) -> np.ndarray:
         """What eliminating the local unknowns adds to the others' right-hand side."""
         own, size = self._on_patches(dual), self.size
         if transposed:
-            outer = self._products(swept[:, :size, size:].mT, own)
+            outer = self._products(eliminated[:, :size, size:].mT, own)
             shares = self._products(self._cell_trials.mT, outer)
         else:
-            shares = -self._products(self.tests, self._products(swept[:, size:, :size], own))
+            shares = -self._products(self.tests, self._products(eliminated[:, size:, :size], own))
         return np.bincount(self.dofs.ravel(), shares.ravel(), self._length)
 
     def recovered(
-        self, swept: np.ndarray, dual: np.ndarray, solution: np.ndarray, transposed: bool
+        self, eliminated: np.ndarray, dual: np.ndarray, solution: np.ndarray, transposed: bool
     ) -> np.ndarray:
         """The local entries of x in A x + dual = 0, from its other entries."""
         own, size = self._on_patches(dual), self.size
         if transposed:
             tested = self._products(self.tests.mT, solution[self.dofs])
             both = np.hstack([own, tested.reshape(self.count, self._fluxes)])
-            return self.from_patches @ -self._products(swept[:, :, :size].mT, both).ravel()
+            return self.from_patches @ -self._products(eliminated[:, :, :size].mT, both).ravel()
         both = np.hstack([-own, self._outer_changes(solution)])
-        return self.from_patches @ self._products(swept[:, :size], both).ravel()
+        return self.from_patches @ self._products(eliminated[:, :size], both).ravel()
 
-    def response(self, swept: np.ndarray, change: np.ndarray) -> np.ndarray:
+    def response(self, eliminated: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The change of the local unknowns with a change of the others, to first order."""
-        slopes = swept[:, : self.size, self.size :]
+        slopes = eliminated[:, : self.size, self.size :]
         return self._products(slopes, self._outer_changes(change)).ravel()
 
     def _on_patches(self, dual: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ _MOST_PROBES = 50_000
 
 
 class Rows(Columns):
-    """A row begins with the states.
+    """The layout of that table. A row begins with the states, and then holds the other inputs.
 
     Attributes:
         states: The number of their entries.

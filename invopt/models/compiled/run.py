@@ -45,7 +45,7 @@ class Solution:
 
 
 class CompiledRun:
-    """Raises `UnsuitableError` for a model that needs the plain route.
+    """A small model, restated for sweeps.c. Raises `UnsuitableError` if it needs the plain route.
 
     Args:
         outputs: Further operators that will be evaluated on the rows.
@@ -95,7 +95,7 @@ class CompiledRun:
         store = self._stored, np.full(self._stored, -1, np.intc), storage
 
         def by_plain_route(step: int) -> None:
-            """It has more to try, and words for a failure."""
+            """For a step that fails in C. Python tries harder, and explains a failure."""
             self._check(rows[:step])
             state = stepper.advance(step, table.state(rows[step - 1]) if step else None)
             rows[step, : table.states] = table.flat(state)
