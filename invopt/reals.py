@@ -5,6 +5,7 @@ from typing import Any
 from invopt.errors import InputError
 
 import numpy as np
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 REAL_ONLY = (
@@ -37,6 +38,16 @@ def real_array(
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be {expected}.") from error
     raise InputError(f"{what} must not be complex. {REAL_ONLY}")
+
+
+def as_points(points: ArrayLike, dimension: int) -> np.ndarray:
+    """One row for each point. A flat list is one point, except on a line."""
+    array = real_array(points, "The rows of coordinates")
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if dimension == 1 else (1, -1))
+    if array.ndim > 2 or not array.size or array.shape[1] > 3 or not np.isfinite(array).all():
+        raise InputError(f"Points must be rows of 1 to 3 finite coordinates, but got {points!r}.")
+    return array
 
 
 def holds_symbols(value: Any) -> bool:

@@ -7,10 +7,10 @@ from invopt.algebra.graph import as_expression
 from invopt.data.measurements import Measurements
 from invopt.errors import InputError
 from invopt.models.chain import Chain
-from invopt.models.loads import as_points
 from invopt.models.model import Model
 from invopt.objectives.misfits import PointMisfit
 from invopt.problem import Problem
+from invopt.reals import as_points
 
 import numpy as np
 from numpy.typing import ArrayLike

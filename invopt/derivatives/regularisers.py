@@ -13,8 +13,8 @@ from invopt.objectives.matern import Whitened
 from invopt.objectives.observer import Observer, RowSampling
 from invopt.parameters.design import Design
 from invopt.parameters.history import Interpolation
-from invopt.parameters.knots import knots_of
 from invopt.parameters.parameter import Parameter
+from invopt.parameters.piecewise import knots_of
 from invopt.ranks import anywhere
 
 import numpy as np

@@ -13,13 +13,12 @@ from invopt.domain.points import Located, locate
 from invopt.errors import InputError
 from invopt.models.conditions import check_space
 from invopt.ranks import total
-from invopt.reals import holds_symbols, real_array
+from invopt.reals import as_points, holds_symbols
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 from scipy import sparse
 from ufl.core.expr import Expr
 
@@ -150,16 +149,6 @@ class _Product(LinearMap):
 
     def transpose(self, weights: np.ndarray) -> np.ndarray:
         return total(self._comm, weights) * self._primal
-
-
-def as_points(points: ArrayLike, dimension: int) -> np.ndarray:
-    """One row for each point. A flat list is one point, except on a line."""
-    array = real_array(points, "The rows of coordinates")
-    if array.ndim < 2:
-        array = array.reshape((-1, 1) if dimension == 1 else (1, -1))
-    if array.ndim > 2 or not array.size or array.shape[1] > 3 or not np.isfinite(array).all():
-        raise InputError(f"Points must be rows of 1 to 3 finite coordinates, but got {points!r}.")
-    return array
 
 
 def _moving_points(points: Any, dimension: int) -> Expr:

@@ -12,9 +12,9 @@ from invopt.algebra.layout import Layout
 from invopt.algebra.tables import RangeCheck
 from invopt.algebra.vibration import Vibration
 from invopt.errors import InputError
-from invopt.models.loads import as_points
 from invopt.models.model import Model
 from invopt.models.stepper import Stepper
+from invopt.reals import as_points
 
 import numpy as np
 import ufl

@@ -3,8 +3,8 @@
 from invopt.algebra.spaces import Ghosts, local_size, owned_size
 from invopt.derivatives.regularisers import from_entries
 from invopt.parameters.design import Design
-from invopt.parameters.knots import knots_of
 from invopt.parameters.parameter import Parameter
+from invopt.parameters.piecewise import knots_of
 from invopt.ranks import total
 
 import basix
@@ -63,8 +63,8 @@ def smoothest_waves(design: Design, parameter: Parameter) -> list[np.ndarray]:
 
 def _knots(parameter: Parameter) -> np.ndarray:
     """An array that belongs to no curve counts as evenly spaced."""
-    knots = knots_of(parameter)
-    return np.arange(float(parameter.ufl_shape[0])) if knots is None else knots.places
+    table = knots_of(parameter)
+    return np.arange(float(parameter.ufl_shape[0])) if table is None else table.knots
 
 
 def _along_first_axis(design: Design, parameter: Parameter, values: np.ndarray) -> np.ndarray:

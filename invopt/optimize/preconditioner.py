@@ -12,8 +12,8 @@ from invopt.optimize import constants as const
 from invopt.optimize.geometry import mass_of_history, smoothest_waves
 from invopt.optimize.objective import Objective, Point
 from invopt.parameters.design import Design
-from invopt.parameters.knots import knots_of
 from invopt.parameters.parameter import Parameter
+from invopt.parameters.piecewise import knots_of
 from invopt.ranks import anywhere, total
 
 import numpy as np

@@ -4,8 +4,8 @@ from invopt.algebra.operators import same
 from invopt.optimize import constants as const
 from invopt.optimize.geometry import shares
 from invopt.parameters.design import Design
-from invopt.parameters.knots import knots_of
 from invopt.parameters.parameter import Parameter
+from invopt.parameters.piecewise import knots_of
 
 import numpy as np
 from mpi4py import MPI

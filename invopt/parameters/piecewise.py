@@ -9,7 +9,6 @@ from invopt.algebra.tables import Table
 from invopt.errors import InputError
 from invopt.parameters.checks import rising
 from invopt.parameters.history import History
-from invopt.parameters.knots import Knots, set_knots
 from invopt.parameters.mapped import as_source
 
 import numpy as np
@@ -62,8 +61,13 @@ def piecewise_linear(
         )
     limits = None if hold else _limits(places, *(_TIME_SLACK if is_time else _STATE_SLACK))
     table = Table(t, _label(t), places, values, limits)
-    set_knots(values, Knots(places, table.label))
+    vars(values)["_table"] = table
     return History(table) if is_time else table.expression()
+
+
+def knots_of(values: fem.Function) -> Table | None:
+    """The table of the last `piecewise_linear` that was made of a parameter, if there was one."""
+    return getattr(values, "_table", None)
 
 
 def _mesh_of_argument(argument: object) -> Mesh:

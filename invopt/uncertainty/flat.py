@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from invopt.errors import InputError, SolveError
-from invopt.parameters.knots import knots_of
+from invopt.parameters.piecewise import knots_of
 from invopt.reals import real_array
 from invopt.uncertainty.readings import jacobian
 from invopt.uncertainty.terms import Fit, Rows, Terms

@@ -4,7 +4,7 @@ from typing import Any
 
 from invopt.objectives.misfits import FieldMisfit
 from invopt.optimize.result import Abscissa
-from invopt.parameters.knots import knots_of
+from invopt.parameters.piecewise import knots_of
 from invopt.uncertainty.readings import experiment_prefixes
 from invopt.uncertainty.terms import Fit
 
@@ -19,7 +19,7 @@ def units_and_knots(problem: Fit) -> tuple[dict[str, str], dict[str, Abscissa]]:
                 units[parameter.name] = parameter.unit
             if found := knots_of(parameter):
                 unit = axis_units.get(found.label, "")
-                knots[parameter.name] = Abscissa(found.label, found.places, unit)
+                knots[parameter.name] = Abscissa(found.label, found.knots, unit)
     shares = problem.reduced.design.comm.allgather((units, knots))[::-1]
     return (
         {name: unit for own, _ in shares for name, unit in own.items()},

@@ -2,7 +2,7 @@
 
 import invopt
 from invopt.derivatives.compiled_sweeps import CompiledSweeps
-from invopt.parameters.knots import knots_of
+from invopt.parameters.piecewise import knots_of
 
 import numpy as np
 import pytest

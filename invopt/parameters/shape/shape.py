@@ -12,7 +12,6 @@ from invopt.algebra.nodal import Assignment, nodal_operator
 from invopt.algebra.operators import Combination, Direction, Operator
 from invopt.domain.domain import Domain
 from invopt.errors import InputError, SolveError
-from invopt.models.loads import as_points
 from invopt.parameters.checks import positive
 from invopt.parameters.parameter import Parameter
 from invopt.parameters.shape.inversion import InversionCheck
@@ -22,6 +21,7 @@ from invopt.parameters.shape.nodes import Boundaries, Nodes
 from invopt.parameters.shape.pullback import Pullback
 from invopt.parameters.shape.rbf import BASES, Kernel
 from invopt.ranks import anywhere, failing_together
+from invopt.reals import as_points
 
 import numpy as np
 import ufl
