@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from invopt.algebra.graph import as_expression
+from invopt.algebra.expressions import as_expression
 from invopt.data.measurements import Measurements
 from invopt.errors import InputError
 from invopt.models.chain import Chain

@@ -6,6 +6,7 @@ from itertools import compress
 from typing import Any, Protocol
 
 from invopt.algebra import symbolic, tables
+from invopt.algebra.expressions import as_expression, check_real
 from invopt.algebra.form_operator import LinearForm, ScalarForm
 from invopt.algebra.operators import Combination, Direction, Duals, Identity, Operator, Variable
 from invopt.algebra.point_operator import PointOperator
@@ -15,7 +16,6 @@ from invopt.domain.entities import check_markers
 from invopt.domain.tabulation import Sites
 from invopt.errors import InputError
 from invopt.ranks import total
-from invopt.reals import REAL_ONLY
 
 import numpy as np
 import ufl
@@ -345,59 +345,6 @@ class Graph:
             return form
         self._derive(holder, Combination([(self._at_points(as_expression(signals), None), None)]))
         return hoisted
-
-
-def as_expression(value: Any) -> Expr:
-    """A real UFL expression from one, from a number, or from nested lists of either."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Expr | complex):
-        check_real(expression := ufl.as_ufl(value))
-        if any(isinstance(node, ufl.Argument) for node in symbolic.nodes(expression)):
-            raise InputError(
-                "A test or trial function has no values, so it can stand only in the residual. "
-                "Use the state, which is a dolfinx.fem.Function."
-            )
-        return expression
-    entries = [as_expression(entry) for entry in value] if isinstance(value, list | tuple) else None
-    try:
-        if entries is not None:
-            return ufl.as_tensor(entries)
-        if np.isfinite(value):
-            return ufl.as_ufl(value)
-    except (TypeError, ValueError):
-        pass
-    given = "a form" if isinstance(value, ufl.Form) else type(value).__name__
-    given = repr(value) if isinstance(value, float | str) else given
-    raise InputError(f"Expected a finite number, a regular array or a UFL expression, not {given}.")
-
-
-def check_real(whole: Expr | ufl.Form) -> None:
-    """Refuse complex numbers, and functions or constants of less than double precision."""
-    for node in symbolic.nodes(whole):
-        has_values = isinstance(node, fem.Function | fem.Constant)
-        kind = np.dtype(node.dtype if has_values else float)
-        if kind.kind == "c" or isinstance(node, ufl.classes.ComplexValue | ufl.classes.Imag):
-            raise InputError(f"A complex value was given: {symbolic.described(node)}. {REAL_ONLY}")
-        if kind != np.float64:
-            raise InputError(f"invopt works in float64, but {symbolic.described(node)} is {kind}.")
-
-
-def time_derivative(expression: Expr, t: fem.Constant | None, rates: Mapping[Expr, Expr]) -> Expr:
-    """The rate of an expression of the time, of derived fields and of states with these rates."""
-    expression = symbolic.lowered(expression)
-    rate = ufl.zero(expression.ufl_shape)
-    for symbol in symbolic.inputs(expression):
-        if symbol is t:
-            time = ufl.variable(t)
-            rate += symbolic.lowered(ufl.diff(symbolic.substituted(expression, {t: time}), time))
-        elif (change := rate_of(symbol, rates)) is not None:
-            rate += symbolic.lowered(ufl.derivative(expression, symbol, change))
-    return rate
-
-
-def rate_of(symbol: Expr, rates: Mapping[Expr, Expr]) -> Expr | None:
-    return symbol.rate(rates) if isinstance(symbol, DerivedField) else rates.get(symbol)
 
 
 def _is_numbers(symbol: Expr) -> bool:

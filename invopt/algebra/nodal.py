@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import Graph
 from invopt.algebra.linear_map import GhostSum, MatrixMap, placement
 from invopt.algebra.operators import Combination, Identity, Operator
 from invopt.algebra.spaces import Ghosts, holds_numbers, local_size

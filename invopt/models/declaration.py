@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import Motion, time_derivative
+from invopt.algebra.graph import Motion
 from invopt.algebra.layout import Ties
 from invopt.algebra.nodal import Assignment
+from invopt.algebra.rates import time_derivative
 from invopt.algebra.submeshes import note_entity_maps
 from invopt.errors import InputError
 from invopt.models.conditions import Dirichlet

@@ -4,7 +4,8 @@ import copy
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import DerivedField, Graph, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import DerivedField, Graph
 from invopt.algebra.linear_map import LinearMap, MatrixMap, placement
 from invopt.algebra.moving_loads import MovingLoads
 from invopt.algebra.operators import Combination, Operator

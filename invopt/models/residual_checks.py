@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import check_real
+from invopt.algebra.expressions import check_real
 from invopt.errors import InputError
 
 import ufl

@@ -6,9 +6,10 @@ from itertools import pairwise
 from typing import Any, Literal
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import Motion, rate_of
+from invopt.algebra.graph import Motion
 from invopt.algebra.misuse import warn_if_frozen
 from invopt.algebra.nodal import Assignment, with_shape
+from invopt.algebra.rates import rate_of
 from invopt.errors import InputError
 from invopt.models import time_schemes
 from invopt.models.conditions import Dirichlet

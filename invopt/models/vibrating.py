@@ -7,7 +7,8 @@ from weakref import WeakKeyDictionary
 
 from invopt.algebra import symbolic
 from invopt.algebra.counts import Counts
-from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import Graph
 from invopt.algebra.layout import Layout
 from invopt.algebra.tables import RangeCheck
 from invopt.algebra.vibration import Vibration

@@ -15,7 +15,8 @@ from typing import Any
 
 from invopt.algebra import symbolic
 from invopt.algebra.compiler import compiled
-from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import Graph
 from invopt.algebra.nodal import Assignment, nodal_operator, with_shape
 from invopt.algebra.petsc_objects import owned_by
 from invopt.algebra.solver import LinearSolver

@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import Graph, Unknown, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import Graph, Unknown
 from invopt.algebra.nodal import with_shape
 from invopt.algebra.spaces import holds_numbers
 from invopt.algebra.tables import Table

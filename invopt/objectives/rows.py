@@ -4,7 +4,8 @@ from collections.abc import Callable
 from operator import is_
 from typing import Any
 
-from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import Graph
 from invopt.algebra.implicit import Implicit
 from invopt.data.measurements import Measurements
 from invopt.errors import InputError

@@ -4,7 +4,8 @@ from numbers import Real
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import Graph, check_real
+from invopt.algebra.expressions import check_real
+from invopt.algebra.graph import Graph
 from invopt.algebra.misuse import refuse_arithmetic
 from invopt.errors import InputError
 from invopt.objectives.losses import Plain

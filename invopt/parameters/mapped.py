@@ -4,9 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import DerivedField, Graph, check_real, rate_of
+from invopt.algebra.expressions import check_real
+from invopt.algebra.graph import DerivedField, Graph
 from invopt.algebra.linear_map import LinearMap, MatrixMap
 from invopt.algebra.operators import Combination, Identity, Operator
+from invopt.algebra.rates import rate_of
 from invopt.algebra.spaces import Ghosts, holds_numbers, local_size, number_space
 from invopt.errors import InputError, WrongTransposeError
 from invopt.parameters.checks import check_whole

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Literal
 
-from invopt.algebra.graph import Unknown, check_real
+from invopt.algebra.expressions import check_real
+from invopt.algebra.graph import Unknown
 from invopt.algebra.spaces import Ghosts, holds_numbers, local_size, number_space
 from invopt.errors import InputError
 from invopt.parameters.snapshot import Snapshot

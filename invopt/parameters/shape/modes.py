@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import DerivedField, Graph, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import DerivedField, Graph
 from invopt.algebra.linear_map import MatrixMap
 from invopt.algebra.operators import Combination, Operator
 from invopt.errors import InputError

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from invopt.algebra import symbolic
-from invopt.algebra.graph import DerivedField, Graph, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import DerivedField, Graph
 from invopt.algebra.nodal import Assignment, nodal_operator
 from invopt.algebra.operators import Combination, Direction, Operator
 from invopt.domain.domain import Domain

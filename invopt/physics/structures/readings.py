@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from invopt.algebra.graph import Graph, as_expression
+from invopt.algebra.expressions import as_expression
+from invopt.algebra.graph import Graph
 from invopt.domain.tabulation import Sites
 
 import numpy as np
