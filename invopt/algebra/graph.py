@@ -1,6 +1,7 @@
 """Turns a problem's UFL into operators, and carries derivatives through its derived fields."""
 
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import compress
 from typing import Any, Protocol
@@ -137,6 +138,17 @@ class Graph:
         operator = self.form(form)
         assert isinstance(operator, LinearForm)
         return operator
+
+    def blocks(self, equations: Iterable[ufl.Form]) -> list[tuple[int, LinearForm]]:
+        """The operators of each field's equation, with the number of that field.
+
+        An equation has one for each mesh, since DOLFINx takes the measures of only one in a form.
+        """
+        pieces = defaultdict(list)
+        for field, form in enumerate(equations):
+            for integral in form.integrals() if isinstance(form, ufl.Form) else ():
+                pieces[field, integral.ufl_domain()].append(integral)
+        return [(field, self.linear_form(ufl.Form(own))) for (field, _), own in pieces.items()]
 
     def mesh_for(self, expression: Expr) -> Mesh:
         """The mesh on which an expression is read: that of its states, or else the model's."""

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 
-from invopt.algebra.linear_map import LinearMap
+from invopt.algebra.linear_map import LinearMap, placement
+from invopt.algebra.operators import Combination, Operator
 from invopt.algebra.spaces import Ghosts, global_size, local_size, owned_size
 from invopt.ranks import anywhere, total
 
@@ -89,6 +90,13 @@ class Layout:
         pairs = zip(arrays, self.parts, strict=True)
         return np.concatenate([np.zeros(p.stop - p.start) if a is None else a for a, p in pairs])
 
+    def joined(self, parts: Sequence[tuple[int, Operator]]) -> Operator:
+        """The sum of operators as a local array. Each gives an array of the space it names."""
+        if len(self.parts) == 1:
+            return parts[0][1] if len(parts) == 1 else Combination([(o, None) for _, o in parts])
+        entries = np.arange(self.size)
+        return Combination([(o, placement(entries[self.parts[i]], self.size)) for i, o in parts])
+
     def own(self, primal: np.ndarray) -> np.ndarray:
         """The values of this rank's unknowns."""
         return primal[self.entries]
@@ -114,6 +122,12 @@ class Layout:
         self._vector.array[:] = self._collecting @ dual
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[: self.owned].copy()
+
+    def free_part(self, dual: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """`collect`, with zeros at the `positions` that Dirichlet conditions hold."""
+        owned = self.collect(dual).copy()
+        owned[held] = 0.0
+        return owned
 
     def coordinates(self) -> np.ndarray | None:
         """Those of this rank's nodes, if the unknowns could be a displacement."""

@@ -1,7 +1,6 @@
 """A linear residual K u + C v + M a whose u, v and a are solved for inside an operator."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import batched
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 from invopt.algebra import symbolic
 from invopt.algebra.assembly import Block, SystemMatrix
 from invopt.algebra.counts import Counts
-from invopt.algebra.form_operator import LinearForm
 from invopt.algebra.graph import Graph
 from invopt.algebra.layout import Layout
 from invopt.algebra.linear_map import LinearMap, placement
@@ -43,6 +41,7 @@ class Vibration:
         inner: The variables of the copies.
         linear: The part of the residual that holds them.
         inputs: The other variables that the solution depends on.
+        held: Those of this rank's unknowns that Dirichlet conditions hold.
         holding: The rows of a matrix with ones on the diagonal of the held entries.
     """
 
@@ -57,11 +56,12 @@ class Vibration:
         self.comm, self.layout, self.size, self.counts = graph.comm, layout, layout.size, Counts()
         self._copies = {state: fem.Function(state.function_space) for state in states}
         self.inner = list(map(graph.inner, self._copies.values()))
-        self._forms = self.forms(graph, map(self.linear_part, equations))
-        self.linear = self.joined(self._forms)
+        self._forms = graph.blocks(map(self.linear_part, equations))
+        self.linear = layout.joined(self._forms)
         self.inputs = [variable for variable in self.linear.inputs if variable not in self.inner]
         self._solved_at: list[np.ndarray] | None = None
-        self._is_free = ~np.isin(np.arange(layout.owned), layout.positions(held))
+        self.held = layout.positions(held)
+        self._is_free = ~np.isin(np.arange(layout.owned), self.held)
         self._first = sum(self.comm.allgather(layout.owned)[: self.comm.rank])
         self.holding = sparse.diags_array(
             1.0 - self._is_free, offsets=self._first, shape=(layout.owned, layout.total)
@@ -76,20 +76,6 @@ class Vibration:
         given = _settled(given)
         read = (symbol for symbol in symbolic.inputs(given) if symbol in self._copies)
         return sum(symbolic.lowered(ufl.derivative(given, y, self._copies[y])) for y in read)
-
-    def forms(self, graph: Graph, equations: Iterable[ufl.Form]) -> list[tuple[int, LinearForm]]:
-        """Each with the field that it tests. DOLFINx takes the measures of one mesh at a time."""
-        pieces = defaultdict(list)
-        for field, form in enumerate(equations):
-            for integral in form.integrals() if isinstance(form, ufl.Form) else ():
-                pieces[field, integral.ufl_domain()].append(integral)
-        return [(field, graph.linear_form(ufl.Form(own))) for (field, _), own in pieces.items()]
-
-    def joined(self, parts: Sequence[tuple[int, Operator]]) -> Operator:
-        """The sum of operators that each give an array of one field, as a local array."""
-        entries, is_single = np.arange(self.size), len(self.layout.parts) == 1
-        maps = [None if is_single else placement(entries[p], self.size) for p in self.layout.parts]
-        return Combination([(operator, maps[field]) for field, operator in parts])
 
     def rows(self, operators: Sequence[Operator], size: int | None = None) -> Rows:
         """Some operators of the inner variables. By default, their output is a residual."""
@@ -117,10 +103,6 @@ class Vibration:
 
     def mark_solved(self) -> None:
         self._solved_at = [variable.array for variable in self.inputs]
-
-    def collect(self, dual: np.ndarray) -> np.ndarray:
-        """A residual for each of this rank's unknowns, with zero on the held ones."""
-        return self.layout.collect(dual) * self._is_free
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """The primal array with these unknowns, and zero on the held ones."""

@@ -65,13 +65,13 @@ class Condensation:
         integrands = [integrand for region in local.regions for integrand in region.integrands]
         columns = Columns(v for integrand in integrands for v, _ in integrand.inputs.values())
         self.patches = [Patches(local, region, columns) for region in local.regions]
-        moving, plain = [y for y in given.states if y is not None], link.joined(inner)
+        moving, plain = [y for y in given.states if y is not None], link.layout.joined(inner)
         self.residual: Operator = link.residual
         self.variables = [v for _, form in inner for v in _read_by_matrix(form, moving)]
         if plain.degree_in(link.states) > 1:  # a linear one is only products with fixed matrices
             parts = [of_integrand(integrand, given.layout.parts) for integrand in integrands]
             operators: list[Operator] = [CompiledOperator(plain, parts, columns)]
-            operators += [link.joined(others)] if (others := [*outer, *link.loads]) else []
+            operators += [link.layout.joined(others)] if (others := [*outer, *link.loads]) else []
             self.residual = Combination([(operator, None) for operator in operators])
 
 
@@ -97,9 +97,8 @@ class CondensedJacobian(Jacobian):
     def reduced(self, dual: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         dual = self._gathered(dual)
         pairs = zip(self._patches, self.factors.local, strict=True)
-        return self.free_part(
-            dual + sum(p.condensed_source(eliminated, dual, transposed) for p, eliminated in pairs)
-        )
+        local = sum(p.condensed_source(eliminated, dual, transposed) for p, eliminated in pairs)
+        return self.layout.free_part(dual + local, self.held)
 
     def _completed(self, solution: np.ndarray, dual: np.ndarray, transposed: bool) -> np.ndarray:
         outer, dual = self.layout.spread(solution), self._gathered(dual)

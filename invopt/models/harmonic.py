@@ -117,16 +117,16 @@ class Responses:
     def __init__(
         self, graph: Graph, vibration: Vibration, model: Model, frequencies: np.ndarray
     ) -> None:
-        self.vibration, self._frequencies = vibration, frequencies
-        forms = vibration.forms(graph, map(vibration.whole, model.equations()))
+        self.vibration, self._frequencies, layout = vibration, frequencies, vibration.layout
+        forms = graph.blocks(map(vibration.whole, model.equations()))
         loads = [(model.field_of(load), Combination([load.part(graph)])) for load in model.loads]
-        loaded, layout = vibration.joined([*forms, *loads]), vibration.layout
+        loaded = layout.joined([*forms, *loads])
         self._residual = vibration.rows([loaded, vibration.linear])
         values = []
         for field, (space, ties) in enumerate(zip(layout.spaces, layout.ties, strict=True)):
             given = nodal_operator(graph, space, model.prescribed(field))
             values.append((field, Combination([(given, Tying(space, ties) if ties else None)])))
-        shaking, u = vibration.joined(values), Identity(*vibration.inner[: model.width])
+        shaking, u = layout.joined(values), Identity(*vibration.inner[: model.width])
         shaken = Combination([(u, None), (shaking, None)])
         self._supports = Rows([shaken, u], u.inputs, vibration.size) if model.bcs else None
         read = dict.fromkeys([*loaded.inputs, *shaking.inputs])
@@ -186,7 +186,8 @@ class Amplitude:
         return self._spread(self.system.solve(self.omega, self._source(dual), adjoint=True))
 
     def _source(self, dual: np.ndarray) -> np.ndarray:
-        return -self.vibration.collect(dual[0]) - 1j * self.vibration.collect(dual[1])
+        real, imaginary = (self.vibration.layout.free_part(d, self.vibration.held) for d in dual)
+        return -real - 1j * imaginary
 
     def _spread(self, owned: np.ndarray) -> np.ndarray:
         return np.array([self.vibration.spread(part) for part in (owned.real, owned.imag)])

@@ -153,12 +153,6 @@ class Jacobian:
     def assemble(self) -> None:
         self._system.assemble()
 
-    def free_part(self, dual: np.ndarray) -> np.ndarray:
-        """A residual for each of this rank's unknowns, with zero on the held ones."""
-        owned = self.layout.collect(dual).copy()
-        owned[self.held] = 0.0
-        return owned
-
     def solve_owned(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """The unknowns for one right-hand side, or for each row of a block."""
         self.given.counts.linear_solves += len(rhs) if rhs.ndim > 1 else 1
@@ -191,7 +185,7 @@ class Jacobian:
 
     def reduced(self, dual: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """The right-hand side of `solve_owned` for a dual array."""
-        return self.free_part(dual)
+        return self.layout.free_part(dual, self.held)
 
     def _completed(self, solution: np.ndarray, dual: np.ndarray, transposed: bool) -> np.ndarray:
         return self.layout.spread(solution)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
@@ -248,8 +249,9 @@ class Subspace:
         return halves(self.cancel(residual, is_whole=False))[1]
 
     def _resolved(self, duals: np.ndarray) -> np.ndarray:
-        vibration, pairs = self.vibration, zip(duals, self.members, strict=True)
-        owned = (self.problem.resolve(vibration.collect(b), i, self.members) for b, i in pairs)
+        vibration = self.vibration
+        loads = (vibration.layout.free_part(dual, vibration.held) for dual in duals)
+        owned = map(partial(self.problem.resolve, apart=self.members), loads, self.members)
         return np.array([vibration.spread(x) for x in owned])
 
 

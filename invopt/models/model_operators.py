@@ -9,10 +9,8 @@ from typing import Any
 
 from invopt.algebra import symbolic
 from invopt.algebra.counts import Counts
-from invopt.algebra.form_operator import LinearForm
 from invopt.algebra.graph import Graph
 from invopt.algebra.layout import Layout, Tying
-from invopt.algebra.linear_map import placement
 from invopt.algebra.nodal import Assignment, nodal_operator
 from invopt.algebra.operators import Combination, Identity, Operator, Variable
 from invopt.algebra.tables import RangeCheck
@@ -21,7 +19,6 @@ from invopt.models.declaration import Declaration
 from invopt.models.rule import Rule, State
 
 import numpy as np
-import ufl
 
 
 class ModelOperators:
@@ -66,14 +63,10 @@ class ModelOperators:
             for index, values in enumerate(model.initial_values())
         ]
         self.boundary: dict[tuple[int, ...], Operator] = {}
-        self.blocks: list[tuple[int, LinearForm]] = [
-            (field, graph.linear_form(piece))
-            for field, form in enumerate(model.equations())
-            for piece in _by_mesh(form)
-        ]
+        self.blocks = graph.blocks(model.equations())
         loads = [(model.field_of(load), Combination([load.part(graph)])) for load in model.loads]
         self.loads: list[tuple[int, Operator]] = [*loads]
-        self.residual: Operator = self.joined([*self.blocks, *self.loads])
+        self.residual: Operator = self.layout.joined([*self.blocks, *self.loads])
         self.first_guess: dict[Variable, np.ndarray] = {}
         self.checks: list[RangeCheck] = []
         shape = graph.motion
@@ -91,7 +84,7 @@ class ModelOperators:
             if model.bcs and prescribed not in self.boundary:
                 values = [(f, model.prescribed(f, i // width)) for f, i in enumerate(prescribed)]
                 parts = [(f, self._nodal(f, own, "A Dirichlet value")) for f, own in values if own]
-                self.boundary[prescribed] = self.joined(parts)
+                self.boundary[prescribed] = self.layout.joined(parts)
         self._check_supports()
         self.boundary_is_active = any(operator.active for operator in self.boundary.values())
         self.checks += self.graph.take_checks()
@@ -114,13 +107,6 @@ class ModelOperators:
         """The fields that follow from this link's states, such as a copy on another mesh."""
         nodes, span = self.graph.of_states, self.span
         return [(v, o) for v, o in nodes if span.start <= self.graph.last_state(o) < span.stop]
-
-    def joined(self, parts: Sequence[tuple[int, Operator]]) -> Operator:
-        """The sum of operators that each give an array of one field, as a local array."""
-        if self.model.width == 1:
-            return parts[0][1] if len(parts) == 1 else Combination([(o, None) for _, o in parts])
-        entries, size = np.arange(self.layout.size), self.layout.size
-        return Combination([(o, placement(entries[self.layout.parts[f]], size)) for f, o in parts])
 
     def start(self) -> State:
         """The initial values, with the first time set."""
@@ -222,11 +208,3 @@ class ModelOperators:
                 "a later one. List the models in their order of solution or, if each reads the "
                 "other, solve for both in one model with a list of states."
             )
-
-
-def _by_mesh(form: ufl.Form) -> list[ufl.Form]:
-    """DOLFINx takes the measures of only one mesh in a form."""
-    domains = dict.fromkeys(integral.ufl_domain() for integral in form.integrals())
-    if len(domains) == 1:
-        return [form]
-    return [ufl.Form([i for i in form.integrals() if i.ufl_domain() == d]) for d in domains]

@@ -168,7 +168,7 @@ class StepSolver:
             rule.gain,
             first_rate=link.model.order * width,
             load=lambda unknown: link.load(link.completed(rule, base, complete(unknown))),
-            residual=lambda: jacobian.free_part(link.residual.value()),
+            residual=lambda: jacobian.layout.free_part(link.residual.value(), jacobian.held),
             slope=slope,
             with_boundary=with_boundary,
             magnitude=layout.own(link.layout.join(sizes)),

@@ -156,7 +156,7 @@ class CompiledRun:
         on_free = sparse.diags_array(1.0 * ~self._is_held) @ collect
         on_held = collect @ sparse.diags_array(1.0 * own)
         forces = of_forms(link.blocks, layout.parts) + (
-            pointwise(link.joined(link.loads)) if link.loads else []
+            pointwise(layout.joined(link.loads)) if link.loads else []
         )
         equations = [(part.then(on_free), self.solves) for part in forces]
         for prescribed, values in link.boundary.items():
