@@ -23,7 +23,18 @@ _CELLS = {1: ("interval",), 2: ("triangle", "quadrilateral"), 3: ("tetrahedron",
 def interval(
     length: float, cells: int, *, origin: float = 0.0, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> Domain:
-    """An interval with the ends "left" and "right"."""
+    """A uniform 1-D mesh, for a bar or a wall. Its ends are named "left" and "right".
+
+    Args:
+        length: The distance between the ends.
+        cells: The number of cells.
+        origin: The x of the left end.
+        comm: The ranks over which the mesh is distributed.
+
+    Example:
+        >>> invopt.interval(0.02, 10).boundaries
+        ['left', 'right']
+    """
     return _grid(1, length, cells, origin, "interval", comm)
 
 
@@ -35,9 +46,18 @@ def rectangle(
     cell: str = "triangle",
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A rectangle with the sides "left" and "right" in x, "bottom" and "top" in y.
+    """A uniform 2-D mesh, with the sides "left" and "right" in x, "bottom" and "top" in y.
 
-    `cells` counts the divisions in each direction, and `cell` is "triangle" or "quadrilateral".
+    Args:
+        size: The lengths along x and y.
+        cells: The number of divisions along x and y, or one number for both.
+        origin: The lower left corner.
+        cell: The shape of the cells, "triangle" or "quadrilateral".
+        comm: The ranks over which the mesh is distributed.
+
+    Example:
+        >>> invopt.rectangle((0.2, 0.1), (8, 4), cell="quadrilateral")
+        <Domain: 32 cells, regions [], boundaries ['bottom', 'right', 'top', 'left']>
     """
     return _grid(2, size, cells, origin, cell, comm)
 
@@ -50,9 +70,16 @@ def box(
     cell: str = "tetrahedron",
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A box with the sides of a rectangle, and "back" and "front" in z.
+    """A uniform 3-D mesh of a block, with named sides.
 
-    `cells` counts the divisions in each direction, and `cell` is "tetrahedron" or "hexahedron".
+    They are "left" and "right" in x, "bottom" and "top" in y, and "back" and "front" in z.
+
+    Args:
+        size: The lengths along x, y and z.
+        cells: The number of divisions along x, y and z, or one number for all three.
+        origin: The corner with the lowest coordinates.
+        cell: The shape of the cells, "tetrahedron" or "hexahedron".
+        comm: The ranks over which the mesh is distributed.
     """
     return _grid(3, size, cells, origin, cell, comm)
 
@@ -80,14 +107,9 @@ def _grid(
         # The midpoint of any other facet is at least a third of a cell away.
         return lambda x: abs(x[axis] - corners[end][axis]) < 0.1 * lengths[axis] / counts[axis]
 
-    tests = {
-        name: side(axis, end)
-        for axis in range(dim)
-        for end, name in enumerate(_SIDES_BY_AXIS[axis])
-    }
-    return Domain(mesh).with_boundaries(
-        {Label(name, number): tests[name] for number, name in enumerate(_SIDES_BY_ID[dim])}
-    )
+    tests = {_SIDES_BY_AXIS[axis][end]: side(axis, end) for axis in range(dim) for end in (0, 1)}
+    sides = {Label(name, number): tests[name] for number, name in enumerate(_SIDES_BY_ID[dim])}
+    return Domain(mesh).with_boundaries(sides)
 
 
 def _per_axis(what: str, given: object, dim: int) -> np.ndarray:

@@ -22,6 +22,7 @@ _CORNERS: dict[str, list] = {
 }
 DIMENSION = {"point": 0} | {shape: len(corners[0]) for shape, corners in _CORNERS.items()}
 VERTICES = {"point": 1} | {shape: len(corners) for shape, corners in _CORNERS.items()}
+# Cells without nodes in their faces and middles, and the node count of the full Lagrange cell.
 SERENDIPITY = {
     ("quadrilateral", 8): 9,
     ("hexahedron", 20): 27,
@@ -61,9 +62,14 @@ _NODES = {
 _THIRD_ORDER = {"gmsh": cell_perm_gmsh, "vtk": cell_perm_vtk}
 
 
+def corner_lists(digits: str) -> list[list[int]]:
+    """Expands the short form of the formats' tables: "01 12" is [[0, 1], [1, 2]]."""
+    return [list(map(int, word)) for word in digits.split()]
+
+
 @cache
 def element(shape: str, nodes: int) -> basix.finite_element.FiniteElement:
-    """The Lagrange element for a cell with so many nodes. A serendipity cell has its first ones."""
+    """The Lagrange element of a cell with so many nodes. For a serendipity cell, the full one."""
     cell, family = basix.CellType[shape], basix.ElementFamily
     for degree in 1, 2, 3:
         lagrange = basix.create_element(family.P, cell, degree, basix.LagrangeVariant.equispaced)
@@ -82,8 +88,8 @@ def in_basix_order(shape: str, nodes: np.ndarray, convention: str) -> np.ndarray
         if convention not in _THIRD_ORDER or shape in ("prism", "pyramid"):
             raise InputError(f"A {shape} of third order cannot be read from this format.")
         return nodes[:, _THIRD_ORDER[convention](CellType[shape], count)]
-    between = _NODES[convention][shape].split()[:count]
-    places = np.array([corners[list(map(int, ends))].mean(axis=0) for ends in between])
+    between = corner_lists(_NODES[convention][shape])[:count]
+    places = np.array([corners[ends].mean(axis=0) for ends in between])
     return nodes[:, np.linalg.norm(mapping.points[:count, None] - places, axis=2).argmin(axis=1)]
 
 

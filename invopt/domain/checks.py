@@ -9,7 +9,8 @@ from invopt.errors import InputError
 import basix
 import numpy as np
 
-_CELLS_AT_ONCE = 20_000
+_CELLS_AT_ONCE = 20_000  # to bound the memory
+_FLAT = 1e-14  # A volume below this fraction of the product of a cell's edges is round-off.
 # Points are compared by a hash of their places on a fine grid, whose lines avoid round numbers.
 _GRID = 1e10 / np.pi
 _HASH = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], dtype=np.uint64)
@@ -42,8 +43,10 @@ def refuse_disagreeing(numbers: np.ndarray) -> None:
         )
 
 
-def folds(shape: str, cells: np.ndarray, numbers: np.ndarray, points: np.ndarray) -> Iterator[str]:
-    """A notice if cells fold over themselves. A flat cell is an error."""
+def folded_cells(
+    shape: str, cells: np.ndarray, numbers: np.ndarray, points: np.ndarray
+) -> Iterator[str]:
+    """A notice if the Jacobian changes its sign within a cell. A flat cell is an error."""
     mapping = element(shape, cells.shape[1])
     dim = mapping.points.shape[1]
     affine = mapping.dim == dim + 1
@@ -55,7 +58,7 @@ def folds(shape: str, cells: np.ndarray, numbers: np.ndarray, points: np.ndarray
         x = points[cells[part]]
         tangents = slopes @ (x - x[:, :1])[:, None]
         volumes, scale = _signed_volumes(tangents), np.linalg.norm(tangents, axis=-1).prod(axis=-1)
-        if (flat := (abs(volumes) <= 1e-14 * scale).all(axis=1)).any():
+        if (flat := (abs(volumes) <= _FLAT * scale).all(axis=1)).any():
             raise InputError(f"The element {numbers[part][flat][0]} is flat: it has no volume.")
         folded += list(numbers[part][(volumes.min(axis=1) < 0) & (volumes.max(axis=1) > 0)])
     if folded:
@@ -65,7 +68,7 @@ def folds(shape: str, cells: np.ndarray, numbers: np.ndarray, points: np.ndarray
         )
 
 
-def seams(points: np.ndarray, exterior: np.ndarray) -> Iterator[str]:
+def unjoined_cells(points: np.ndarray, exterior: np.ndarray) -> Iterator[str]:
     """A notice if cells touch without being joined, given the vertices of the exterior facets."""
     low, size = points.min(axis=0), np.ptp(points, axis=0).max()
 

@@ -1,12 +1,11 @@
 """What a mesh file holds, in terms that all formats share."""
 
-import codecs
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import NamedTuple
 
-from invopt.domain.cells import DIMENSION, in_basix_order
+from invopt.domain.cells import DIMENSION, VERTICES, element, in_basix_order
 from invopt.domain.groups import Label
 from invopt.errors import InputError
 
@@ -15,31 +14,46 @@ import numpy as np
 _MOST_TAGS = 1000  # Integers with more distinct values number the cells, and do not group them.
 
 
-@dataclass
-class Block:
-    """Elements of one kind. `numbers` are what the file calls them, for messages."""
+class Block(NamedTuple):
+    """Cells of one kind, with their nodes in Basix's order and the file's element of each."""
 
     shape: str
     nodes: np.ndarray
-    numbers: np.ndarray
+    elements: np.ndarray
+
+    @property
+    def vertices(self) -> np.ndarray:
+        return self.nodes[:, : VERTICES[self.shape]]
+
+    @property
+    def degree(self) -> int:
+        return element(self.shape, self.nodes.shape[1]).degree
+
+
+def joined(blocks: list[Block], width: int | None = None) -> Block:
+    """Blocks of one shape as one, with the first `width` nodes of each cell."""
+    nodes = np.concatenate([block.nodes[:, :width] for block in blocks])
+    return Block(blocks[0].shape, nodes, np.concatenate([block.elements for block in blocks]))
 
 
 @dataclass
 class Values:
     """A variable. `load(step)` gives a row for each node or element, NaN where it has none."""
 
-    at: Literal["node", "cell"]
+    at: str  # "node" or "cell"
     load: Callable[[int], np.ndarray]
     times: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass
 class Contents:
-    """Nodes and elements count from zero, the elements through all blocks of any dimension."""
+    """A mesh as its file gives it. Nodes count from zero, and so do the elements of all blocks."""
 
     format: str
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     blocks: list[Block] = field(default_factory=list)
+    # For each block, the numbers that the file gives its elements, for messages.
+    numbers: list[np.ndarray] = field(default_factory=list)
     size: int = 0  # the number of elements
     # Elements that may repeat earlier ones, because the format lists them again for each group.
     listed_again: list[np.ndarray] = field(default_factory=list)
@@ -59,22 +73,22 @@ class Contents:
         indices = np.arange(self.size, self.size + len(nodes))
         if len(nodes):
             nodes = within(nodes, len(self.points), "node")
-            numbers = indices + 1 if numbers is None else numbers
-            self.blocks.append(Block(shape, in_basix_order(shape, nodes, convention), numbers))
+            self.numbers.append(indices + 1 if numbers is None else numbers)
+            self.blocks.append(Block(shape, in_basix_order(shape, nodes, convention), indices))
             self.size += len(nodes)
         return indices
 
     def add_variable(self, name: str, values: Values) -> None:
-        """Where nodes and cells have values of one name, the nodes keep it."""
+        """Add values. If nodes and cells both have the name, the cells' becomes "name (cells)"."""
         if other := self.variables.get(name):
             on_cells, values = (other, values) if other.at == "cell" else (values, other)
             self.variables[f"{name} (cells)"] = on_cells
         self.variables[name] = values
 
     def add_tags(self, tags: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
-        """Make a group of each value in arrays that are given as (name, elements, values).
+        """Make a group of each distinct value in arrays that are given as (name, elements, values).
 
-        Where two arrays tag one dimension, the groups bear their names.
+        A group goes by its value, or by "name:value" if several arrays tag one dimension.
         """
         dims = self.element_dims()
         for dim in np.unique(dims):
@@ -89,6 +103,13 @@ class Contents:
                 for number in map(int, ids):
                     label = Label(id=number) if is_alone else Label(f"{name}:{number}")
                     self.element_sets.append((label, elements[values == number]))
+
+    def by_kind(self) -> list[Block]:
+        """One block for each shape and count of nodes."""
+        kinds: dict[tuple[str, int], list[Block]] = {}
+        for block in self.blocks:
+            kinds.setdefault((block.shape, block.nodes.shape[1]), []).append(block)
+        return list(map(joined, kinds.values()))
 
     def element_dims(self) -> np.ndarray:
         dims = [DIMENSION[block.shape] for block in self.blocks]
@@ -128,11 +149,12 @@ class Numbering:
         return places, known
 
     def shown(self, number: int) -> int:
+        """A number as messages give it."""
         return number
 
 
-class Stamp:
-    """Guards a file from which values are read only when they are asked for."""
+class FileGuard:
+    """Notices if a file changes between reading its mesh and, later, reading its values."""
 
     def __init__(self, path: Path) -> None:
         self._path = path.resolve()
@@ -162,37 +184,9 @@ def within(indices: np.ndarray, size: int, kind: str) -> np.ndarray:
 
 
 def whole(numbers: np.ndarray) -> np.ndarray:
+    """The numbers as integers. A fraction means that the file is damaged."""
     if numbers.dtype.kind == "f":
         wrong = ~((numbers == np.round(numbers)) & (abs(numbers) < 2.0**53))
         if wrong.any():
             raise InputError(f"Found {numbers[wrong][0]} in place of an integer. Is it damaged?")
     return numbers.astype(np.int64)
-
-
-def leading_alike(numbers: np.ndarray, stride: int, head: slice) -> np.ndarray:
-    """The first rows of this length that agree in their heads, at a cost linear in their count."""
-    rows = numbers[: numbers.size // stride * stride].reshape(-1, stride)
-    window = 16
-    while True:
-        differs = (rows[:window, head] != rows[0, head]).any(axis=1)
-        if differs.any() or window >= len(rows):
-            return rows[: differs.argmax() or len(rows)]
-        window *= 4
-
-
-def without_mark(data: bytes) -> bytes:
-    """The bytes of a file without a byte-order mark, and as UTF-8 if they were UTF-16."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace").encode()
-    for zeros, encoding in (data[1:8:2], "utf-16-le"), (data[0:8:2], "utf-16-be"):
-        if zeros == bytes(4):
-            return data.decode(encoding, "replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
-def text_of(data: bytes) -> str:
-    """Only names and comments can be misread, and a wrong name lists the names there are."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")

@@ -7,9 +7,9 @@ diagonals and sees every other triangle from inside, and otherwise a new node in
 
 from functools import cache
 from itertools import chain, combinations
-from typing import NamedTuple
 
 from invopt.domain.cells import VERTICES, element
+from invopt.domain.contents import Block, joined
 from invopt.domain.nodes import Nodes, find_rows, repeats, row_ids
 
 import basix
@@ -25,35 +25,13 @@ _UP = np.array([1, np.pi / 4, np.e / 5])
 _SLIVER = 1e-3
 
 
-class Part(NamedTuple):
-    """Cells of one kind with their nodes in Basix's order, and the element that each is from."""
-
-    shape: str
-    nodes: np.ndarray
-    elements: np.ndarray
-
-    @property
-    def vertices(self) -> np.ndarray:
-        return self.nodes[:, : VERTICES[self.shape]]
-
-    @property
-    def degree(self) -> int:
-        return element(self.shape, self.nodes.shape[1]).degree
-
-
-def triangles(parts: list[Part], nodes: Nodes) -> Part:
+def triangles(parts: list[Block], nodes: Nodes) -> Block:
     """The cells as triangles. A quadrilateral that lists a corner twice gives one."""
     cut = [part if part.shape == "triangle" else _halved(part, nodes.points) for part in parts]
     return _with_middle_nodes(joined(cut), parts, nodes)
 
 
-def joined(parts: list[Part], width: int | None = None) -> Part:
-    """Parts of one shape as one, with the first `width` nodes of each cell."""
-    nodes = np.concatenate([part.nodes[:, :width] for part in parts])
-    return Part(parts[0].shape, nodes, np.concatenate([part.elements for part in parts]))
-
-
-def tetrahedra(parts: list[Part], nodes: Nodes) -> tuple[Part, np.ndarray]:
+def tetrahedra(parts: list[Block], nodes: Nodes) -> tuple[Block, np.ndarray]:
     """The cells as tetrahedra, and the elements that are too distorted to be filled by any."""
     edges = np.concatenate([_edges(part) for part in parts])
     cut, folded = [], []
@@ -65,23 +43,23 @@ def tetrahedra(parts: list[Part], nodes: Nodes) -> tuple[Part, np.ndarray]:
         is_new = np.diff(ordered, axis=1, prepend=-1) > 0
         is_tetrahedron = is_new.sum(axis=1) == 4  # some programs write one as a collapsed brick
         corners = ordered[is_new & is_tetrahedron[:, None]].reshape(-1, 4)
-        rest = Part(part.shape, part.vertices[~is_tetrahedron], part.elements[~is_tetrahedron])
+        rest = Block(part.shape, part.vertices[~is_tetrahedron], part.elements[~is_tetrahedron])
         filling, is_folded = _filled(rest, edges, nodes)
-        cut += [Part("tetrahedron", corners, part.elements[is_tetrahedron]), filling]
+        cut += [Block("tetrahedron", corners, part.elements[is_tetrahedron]), filling]
         folded.append(rest.elements[is_folded])
     return _with_middle_nodes(joined(cut, 4), parts, nodes), np.concatenate(folded)
 
 
-def four_sided_faces(parts: list[Part]) -> np.ndarray:
-    """Those of solids, each as its vertices and, for second order, the nodes in its edges."""
+def four_sided_faces(parts: list[Block]) -> np.ndarray:
+    """The four-sided faces of solids, as their vertices and, for second order, mid-edge nodes."""
     width, faces = 4 * parts[0].degree, []
     for part in parts:
         closures = element(part.shape, part.nodes.shape[1]).entity_closure_dofs[2]
         for vertices, closure in zip(_topology(part.shape)[2], closures, strict=True):
             if len(vertices) == 4:
                 faces.append(part.nodes[:, sorted(closure)[:width]])
-    joined = np.concatenate(faces)
-    return joined[~repeats(joined[:, :4])]
+    listed = np.concatenate(faces)
+    return listed[~repeats(listed[:, :4])]
 
 
 def possible_halves(quadrilaterals: np.ndarray) -> np.ndarray:
@@ -89,14 +67,14 @@ def possible_halves(quadrilaterals: np.ndarray) -> np.ndarray:
     return quadrilaterals[:, list(combinations(range(4), 3))]
 
 
-def disagreeing(parts: list[Part]) -> np.ndarray:
+def disagreeing(parts: list[Block]) -> np.ndarray:
     """The elements of second order that have another node in an edge than a neighbour has."""
     ends, middles = map(np.concatenate, zip(*(_between(part, 1) for part in parts), strict=True))
     elements = np.concatenate([p.elements.repeat(len(_topology(p.shape)[1])) for p in parts])
     return elements[(middles != middles[find_rows(ends, ends)]) & ~repeats(ends)]
 
 
-def _halved(part: Part, points: np.ndarray) -> Part:
+def _halved(part: Block, points: np.ndarray) -> Block:
     """Quadrilaterals cut along the shorter diagonal, unless that one runs outside."""
     square = element("quadrilateral", part.nodes.shape[1])
     triangle = element("triangle", (square.degree + 1) * (square.degree + 2) // 2)
@@ -110,10 +88,10 @@ def _halved(part: Part, points: np.ndarray) -> Part:
     choice = np.lexsort((lengths, outside))[:, 0]
     cut = part.nodes[np.arange(len(x))[:, None, None], picks[choice]].reshape(-1, triangle.dim)
     keep = ~repeats(cut[:, :3]) | (square.degree > 2)
-    return Part("triangle", cut[keep], np.repeat(part.elements, 2)[keep])
+    return Block("triangle", cut[keep], np.repeat(part.elements, 2)[keep])
 
 
-def _filled(part: Part, edges: np.ndarray, nodes: Nodes) -> tuple[Part, np.ndarray]:
+def _filled(part: Block, edges: np.ndarray, nodes: Nodes) -> tuple[Block, np.ndarray]:
     """Tetrahedra of first order for solids of one kind, and for each solid whether they overlap."""
     points, vertices = nodes.points, part.vertices
     surface, faces = _surface(part, edges, points @ _UP)
@@ -126,26 +104,26 @@ def _filled(part: Part, edges: np.ndarray, nodes: Nodes) -> tuple[Part, np.ndarr
     middles = points[vertices].mean(axis=1)
     whole = volumes(middles).sum(axis=1, keepdims=True)
 
-    def least_share(apex: np.ndarray, joined: np.ndarray) -> np.ndarray:
+    def least_share(apex: np.ndarray, is_base: np.ndarray) -> np.ndarray:
         shares = np.nan_to_num(volumes(apex) / whole, nan=0, posinf=0, neginf=0)
-        return shares.min(axis=1, where=joined, initial=1)
+        return shares.min(axis=1, where=is_base, initial=1)
 
     scores = np.empty(vertices.shape)
     for corner, apex in enumerate(vertices.T):
-        joined = is_proper & (surface != apex[:, None, None]).all(axis=2)
-        fits = ~(joined & (faces == apex[:, None, None]).any(axis=2)).any(axis=1)
-        scores[:, corner] = np.where(fits, least_share(points[apex], joined), -np.inf)
+        is_base = is_proper & (surface != apex[:, None, None]).all(axis=2)
+        fits = ~(is_base & (faces == apex[:, None, None]).any(axis=2)).any(axis=1)
+        scores[:, corner] = np.where(fits, least_share(points[apex], is_base), -np.inf)
     apexes, best = vertices[np.arange(len(vertices)), scores.argmax(axis=1)], scores.max(axis=1)
     from_middle = least_share(middles, is_proper)
     needs_node = (best < _SLIVER) & (from_middle > best)
     apexes[needs_node] = nodes.add(vertices[needs_node], 1 / vertices.shape[1])
     cells = np.dstack([np.broadcast_to(apexes[:, None], surface.shape[:2]), surface])
     keep = ~repeats(cells)
-    filling = Part("tetrahedron", cells[keep], part.elements.repeat(keep.sum(axis=1)))
+    filling = Block("tetrahedron", cells[keep], part.elements.repeat(keep.sum(axis=1)))
     return filling, np.where(needs_node, from_middle, best) < 0
 
 
-def _surface(part: Part, edges: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _surface(part: Block, edges: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each solid, the triangles of its surface, and the four corners of the face of each.
 
     A diagonal that is among the mesh's `edges` is kept: a brick may lie against two tetrahedra.
@@ -175,7 +153,7 @@ def _outward_faces(shape: str) -> tuple[np.ndarray, np.ndarray]:
     return three, four
 
 
-def _with_middle_nodes(simplices: Part, parts: list[Part], nodes: Nodes) -> Part:
+def _with_middle_nodes(simplices: Block, parts: list[Block], nodes: Nodes) -> Block:
     """If the uncut parts are of second order, give the simplices their nodes between vertices.
 
     The diagonal of a face may also be an edge, of a neighbour or of a collapsed cell. The edge's
@@ -194,7 +172,7 @@ def _with_middle_nodes(simplices: Part, parts: list[Part], nodes: Nodes) -> Part
     return simplices._replace(nodes=cells)
 
 
-def _between(part: Part, dim: int) -> tuple[np.ndarray, np.ndarray]:
+def _between(part: Block, dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of vertices, and the node halfway between them in an entity of this dimension."""
     mapping = element(part.shape, part.nodes.shape[1])
     own = [*chain(*chain(*mapping.entity_dofs[dim : dim + 1]))]
@@ -208,7 +186,7 @@ def _between(part: Part, dim: int) -> tuple[np.ndarray, np.ndarray]:
     return found[:, :2], found[:, 2]
 
 
-def _edges(part: Part) -> np.ndarray:
+def _edges(part: Block) -> np.ndarray:
     return part.vertices[:, _topology(part.shape)[1]].reshape(-1, 2)
 
 

@@ -1,23 +1,23 @@
-"""A Domain in words."""
+"""Writes the text of `Domain.describe`, which `invopt info` prints."""
 
 from collections.abc import Sequence
 
 from invopt.domain.contents import counted
+from invopt.domain.file_data import FileData
 from invopt.domain.groups import Group
-from invopt.domain.stored import Stored
+from invopt.domain.points import bounding_box
 
 import numpy as np
 from dolfinx.mesh import Mesh, entities_to_geometry
 
 
 def describe(
-    mesh: Mesh, regions: Sequence[Group], boundaries: Sequence[Group], stored: Stored
+    mesh: Mesh, regions: Sequence[Group], boundaries: Sequence[Group], stored: FileData
 ) -> str:
     dim, gdim = mesh.topology.dim, mesh.geometry.dim
 
     def extent(x: np.ndarray) -> str:
-        ends = mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-        return _box(np.min(ends, axis=0)[0, :gdim], np.max(ends, axis=0)[1, :gdim])
+        return _box(*bounding_box(mesh.comm, x[:, :gdim]))
 
     def row(group: Group, dim: int, noun: str) -> list[str]:
         mesh.topology.create_connectivity(dim, mesh.topology.dim)
@@ -29,10 +29,8 @@ def describe(
     cells = counted(mesh.topology.index_map(dim).size_global, f"{mesh.topology.cell_name()} cell")
     order = mesh.ufl_domain().ufl_coordinate_element().degree
     lines = [f"{stored.path} ({stored.format})"] if stored.format else []
-    lines.append(
-        f"{cells} of order {order} in {gdim}-D, {mesh.geometry.index_map().size_global} nodes"
-    )
-    lines.append(extent(mesh.geometry.x))
+    nodes = mesh.geometry.index_map().size_global
+    lines += [f"{cells} of order {order} in {gdim}-D, {nodes} nodes", extent(mesh.geometry.x)]
     sections = {
         "Regions": [row(group, dim, "cell") for group in regions],
         "Boundaries": [row(group, dim - 1, "facet") for group in boundaries],
@@ -41,11 +39,9 @@ def describe(
             for label, x in stored.node_sets.items()
         ],
         "Fields": [
-            [
-                repr(name),
-                f"on {at}s",
-                f"{len(t)} times from {t[0]:g} to {t[-1]:g}" if t[1:].size else "",
-            ]
+            [repr(name), f"on {at}s", f"{len(t)} times from {t[0]:g} to {t[-1]:g}"]
+            if len(t) > 1
+            else [repr(name), f"on {at}s", ""]
             for name, (at, t) in stored.variables.items()
         ],
         "Notices": [[notice] for notice in stored.notices],

@@ -6,9 +6,9 @@ from typing import Any
 
 from invopt.domain.description import describe
 from invopt.domain.entities import Entities, checked_indices
-from invopt.domain.groups import Group, Label, Name, matching, union
+from invopt.domain.file_data import FileData
+from invopt.domain.groups import Group, Label, Name, matching, named, union
 from invopt.domain.measures import NamedMeasure, Subdomains
-from invopt.domain.stored import Stored
 from invopt.errors import InputError
 from invopt.ranks import failing_together, leave_to_collector, total
 
@@ -21,9 +21,19 @@ type Parts = Mapping[Any, Predicate | np.ndarray] | MeshTags
 
 
 class Domain:
-    """A mesh, its named regions and boundaries, and the measures `dx`, `ds` and `dS` on them.
+    """A mesh with named regions and boundaries, and the measures `dx`, `ds` and `dS` on them.
 
-    `Domain(mesh)` wraps a plain DOLFINx mesh; `with_regions` and `with_boundaries` name its parts.
+    `read_mesh`, `interval`, `rectangle` and `box` return one. Call `Domain(mesh)` yourself only to
+    wrap a DOLFINx mesh, and then name its parts with `with_regions` and `with_boundaries`.
+
+    Args:
+        mesh: A DOLFINx mesh. It is kept as the attribute `mesh`, from which spaces are made.
+
+    Example:
+        >>> wall = invopt.interval(0.02, 10).with_regions({"coating": lambda x: x[0] < 0.004})
+        >>> wall.regions, wall.boundaries
+        (['coating'], ['left', 'right'])
+        >>> coating = wall.dx("coating")  # a measure, for a form
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -38,7 +48,7 @@ class Domain:
         self._exterior = self._with_ghosts(self._dim - 1, exterior_facet_indices(mesh.topology))
         self._regions: tuple[Group, ...] = ()
         self._boundaries: tuple[Group, ...] = ()
-        self._stored = Stored()
+        self._file_data = FileData()
 
     @property
     def dx(self) -> NamedMeasure:
@@ -68,68 +78,91 @@ class Domain:
     @property
     def node_sets(self) -> list[Name]:
         """The name or id of each node set and group of points in the file."""
-        return list(dict.fromkeys(label.key for label in self._stored.node_sets))
+        return list(dict.fromkeys(label.key for label in self._file_data.node_sets))
 
     @property
     def fields(self) -> list[str]:
         """The names of the file's values on nodes and cells."""
-        return list(self._stored.variables)
+        return list(self._file_data.variables)
 
     @property
     def times(self) -> np.ndarray:
         """The times at which the file has values."""
-        return np.unique(np.concatenate([[], *(t for _, t in self._stored.variables.values())]))
+        return np.unique(np.concatenate([[], *(t for _, t in self._file_data.variables.values())]))
 
     def region(self, *names: Name) -> np.ndarray:
-        """This rank's cells in any of these regions, ghosts included. Without names, all."""
-        cells = _entities(self._regions, names, "region") if names else self._all(self._dim)
+        """The indices of this rank's cells in some regions, ghost cells included.
+
+        Args:
+            names: Names or ids of regions. Without any, all cells are returned.
+        """
+        cells = union(named(self._regions, names, "region")) if names else self._all(self._dim)
         return Entities.of(self.mesh, self._dim, cells)
 
     def boundary(self, *names: Name) -> np.ndarray:
-        """This rank's facets on any of these boundaries, ghosts included.
+        """The indices of this rank's facets on some boundaries, as `Dirichlet` takes them.
 
-        Without names, the whole exterior boundary.
+        Ghost facets are included.
+
+        Args:
+            names: Names or ids of boundaries. Without any, the whole exterior is returned.
         """
-        facets = _entities(self._boundaries, names, "boundary") if names else self._exterior.copy()
-        return Entities.of(self.mesh, self._dim - 1, facets)
+        facets = union(named(self._boundaries, names, "boundary")) if names else self._exterior
+        return Entities.of(self.mesh, self._dim - 1, facets.copy())
 
     def nodes(self, name: Name) -> np.ndarray:
-        """The coordinates of a node set, one row for each node, the same on every rank."""
-        sets = self._stored.node_sets
-        labels = list(sets)
-        return np.concatenate([sets[labels[i]] for i in matching(labels, [name], "node set")])
+        """The coordinates of a node set, for use as sensors or as the places of point loads.
+
+        There is a row for each node, the same on every rank. These are the file's coordinates,
+        which do not follow if you move or scale the mesh.
+
+        Args:
+            name: The name or id of one of `node_sets`.
+        """
+        sets = self._file_data.node_sets
+        return np.concatenate([sets[label] for label in matching(sets, [name], "node set")])
 
     def field(
         self, name: str, *more: str, time: float | None = None, missing: float | None = None
     ) -> fem.Function:
-        """Values from the file, as a Lagrange function of the mesh's order or one value a cell.
+        """Values that the mesh file stores, as a function, such as measured displacements.
+
+        Nodal values are in the Lagrange space of the mesh's order, and cell values in DG 0.
 
         Args:
             name: A variable, or the stem of several: "disp" joins "disp_x" and "disp_y".
             more: Further variables, which are joined into a vector.
-            time: By default the last. Between two steps the values are interpolated linearly.
+            time: The time of the values, by default the last of `times`. Between two steps they
+                are interpolated linearly.
             missing: The value where the file has none, which is otherwise an error.
         """
-        return self._stored.function(self.mesh, (name, *more), time, missing)
+        return self._file_data.function(self.mesh, (name, *more), time, missing)
 
     def describe(self) -> str:
         """The cells, names and values, as text. Call it on all ranks."""
-        return describe(self.mesh, self._regions, self._boundaries, self._stored)
+        return describe(self.mesh, self._regions, self._boundaries, self._file_data)
 
     def with_regions(self, regions: Parts) -> "Domain":
-        """A Domain on the same mesh with further regions.
+        """A new Domain on the same mesh, with further named regions.
 
-        Each name maps to cell indices, or to a test such as `lambda x: x[0] < 0.5` that is put to
-        the midpoint of each cell. DOLFINx MeshTags may stand in for the whole mapping.
+        Args:
+            regions: A mapping from each new name to its cells. Give them as a test on the cells'
+                midpoints, such as `lambda x: x[0] < 0.5`, or as this rank's cell indices. DOLFINx
+                `MeshTags` of cells may stand in for the whole mapping.
         """
         extended = copy.copy(self)
         extended._regions += self._new_groups(regions, self._dim, self._all(self._dim))
         return extended
 
     def with_boundaries(self, boundaries: Parts, *, interior: bool = False) -> "Domain":
-        """A Domain on the same mesh with further boundaries, given as in `with_regions`.
+        """A new Domain on the same mesh, with further named boundaries.
 
-        A test is put to the midpoints of the exterior facets, or with `interior` of the others.
+        Args:
+            boundaries: A mapping from each new name to its facets. Give them as a test on the
+                facets' midpoints, such as `lambda x: x[1] > 0.99`, or as this rank's facet indices.
+                DOLFINx `MeshTags` of facets may stand in for the whole mapping.
+            interior: Whether tests choose among the interior facets, as for an interface, and not
+                among the exterior ones.
         """
         facets = self._exterior
         if interior:
@@ -143,11 +176,8 @@ class Domain:
         return f"<Domain: {cells} cells, regions {self.regions}, boundaries {self.boundaries}>"
 
     def _new_groups(self, parts: Parts, dim: int, candidates: np.ndarray) -> tuple[Group, ...]:
-        kind, entity, taken = (
-            ("region", "cell", self._regions)
-            if dim == self._dim
-            else ("boundary", "facet", self._boundaries)
-        )
+        kind, entity = ("region", "cell") if dim == self._dim else ("boundary", "facet")
+        taken = self._regions if dim == self._dim else self._boundaries
         if isinstance(parts, MeshTags) and parts.dim == dim:
             ids = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(parts.values))))
             parts = {int(number): parts.find(number) for number in ids}
@@ -162,12 +192,10 @@ class Domain:
                 raise InputError(f"There already is a {kind} {label}. Choose another name.")
             group = self._group(label, dim, self._chosen(label, part, dim, candidates))
             if not group.count:
-                hint = (
-                    f" The test is put to {entity} midpoints, which lie a little off a curve."
-                    if callable(part)
-                    else ""
+                hint = f" The test is put to {entity} midpoints, which lie a little off a curve."
+                raise InputError(
+                    f"No {entity} belongs to the {kind} {label}.{hint * callable(part)}"
                 )
-                raise InputError(f"No {entity} belongs to the {kind} {label}.{hint}")
             groups.append(group)
         return tuple(groups)
 
@@ -211,10 +239,6 @@ class Domain:
         marks.scatter_reverse(la.InsertMode.add)
         marks.scatter_forward()
         return np.flatnonzero(marks.array).astype(np.int32)
-
-
-def _entities(groups: tuple[Group, ...], names: tuple, kind: str) -> np.ndarray:
-    return union(groups[i] for i in matching([group.label for group in groups], names, kind))
 
 
 def _label(name: object) -> Label:

@@ -52,12 +52,15 @@ class Entities(np.ndarray):
 
 
 def dimension_of(given: Any) -> int | None:
-    """That of the entities in an array from a `Domain`, or in a list of these."""
+    """The dimension of the entities in an array from a `Domain`, or None for plain indices."""
     return next((part.dim for part in _marked(given) if part.dim != _MIXED), None)
 
 
 def checked_indices(mesh: Mesh, dim: int, given: Any, user: str) -> np.ndarray:
-    """A user's indices of one kind of entity, as a plain array. It may fail on one rank."""
+    """A user's indices as a plain array, checked to be entities of this mesh and dimension.
+
+    `user` names the caller in errors, which may be raised on one rank alone.
+    """
     count, kind = mesh.topology.index_map(dim), _kind(mesh, dim)
     for part in _marked(given):
         if part.mesh is not None and part.mesh.ufl_domain() != mesh.ufl_domain():
@@ -118,7 +121,7 @@ def check_markers(measure: ufl.Integral | ufl.Measure) -> None:
     tags, ids, domain = measure.subdomain_data(), measure.subdomain_id(), measure.ufl_domain()
     if not isinstance(tags, MeshTags) or ids == "everywhere" or domain is None:
         return
-    mesh = Mesh(domain.ufl_cargo(), domain)
+    mesh = domain.ufl_cargo()
     dim = _dimension_of_measure(measure.integral_type(), mesh.topology.dim)
     if tags.dim != dim:
         raise InputError(
@@ -145,6 +148,7 @@ def _kind(mesh: Mesh, dim: int | None) -> str:
 
 
 def _marked(given: Any) -> list[Entities]:
+    """The `Entities` among an array or nested lists of arrays."""
     if isinstance(given, list | tuple):
         return [part for entry in given for part in _marked(entry)]
     return [given] if isinstance(given, Entities) else []

@@ -1,7 +1,7 @@
 """Named sets of cells or facets, which may overlap."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -31,6 +31,8 @@ class Label:
 
 @dataclass(frozen=True, eq=False)
 class Group:
+    """A region or a boundary, as one rank sees it."""
+
     label: Label
     entities: np.ndarray  # sorted local indices, ghosts included
     serial: int  # tells the groups of one mesh apart, alike on every rank and in every run
@@ -39,29 +41,27 @@ class Group:
     unpaired: int  # how many of those do not have exactly two cells on their rank
 
 
-def flatten(names: Iterable) -> list:
-    """Names given one by one or in lists, as one list."""
+def matching(labels: Collection[Label], names: Iterable, kind: str) -> list[Label]:
+    """The labels with any of these names or ids, which may be given one by one or in lists."""
     nested = (list, tuple, set, frozenset, range, np.ndarray)
-    return [each for name in names for each in (name if isinstance(name, nested) else [name])]
-
-
-def matching(labels: Sequence[Label], names: Iterable, kind: str) -> list[int]:
-    """The positions of the labels that answer to any of the names or ids."""
-    found: set[int] = set()
-    wanted = flatten(names)
+    wanted = [each for name in names for each in (name if isinstance(name, nested) else [name])]
     if not wanted:
         raise InputError(f"The list of names is empty. Name at least one {kind}.")
     for name in wanted:
         if isinstance(name, bool) or not isinstance(name, str | Integral):
             raise InputError(f"A {kind} is chosen by its name or its id, not by {name!r}.")
-        hits = {i for i, label in enumerate(labels) if name in (label.key, label.id)}
-        if not hits:
-            raise InputError(unknown(kind, name, labels))
-        found |= hits
-    return sorted(found)
+        if not any(name in (label.key, label.id) for label in labels):
+            raise InputError(_unknown(kind, name, labels))
+    return [label for label in labels if {label.key, label.id} & set(wanted)]
 
 
-def unknown(kind: str, name: object, labels: Sequence[Label]) -> str:
+def named(groups: Sequence[Group], names: Iterable, kind: str) -> list[Group]:
+    """The groups with any of these names or ids. `kind` is "region" or "boundary", for errors."""
+    labels = matching([group.label for group in groups], names, kind)
+    return [group for group in groups if group.label in labels]
+
+
+def _unknown(kind: str, name: object, labels: Collection[Label]) -> str:
     """The message for a wrong name."""
     if not labels:
         return f"There is no {kind} {name!r}: this mesh names none."

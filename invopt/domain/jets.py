@@ -13,7 +13,7 @@ type Jet = list[np.ndarray]
 
 
 def product(first: Jet, second: Jet, multiply: Callable = np.matmul) -> Jet:
-    """The product of two jets, to the lower of their orders."""
+    """The product of two jets, to the lower of their orders, by d(AB) = dA B + A dB."""
     value = multiply(first[0], second[0])
     if len(first) == 1 or len(second) == 1:
         return [value]

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from invopt.domain.groups import Group, matching, union
+from invopt.domain.groups import Group, named, union
 from invopt.domain.numbering import cell_numbers
 from invopt.errors import InputError
 
@@ -74,7 +74,14 @@ class NamedMeasure(ufl.Measure):
         scheme: str | None = None,
         metadata: dict | None = None,
     ) -> "NamedMeasure":
-        """The measure on the named groups. What is not given again is kept."""
+        """The measure on the named regions or boundaries. Options given earlier are kept.
+
+        Args:
+            names: Names or ids, or lists of them. A cell or facet that is in several counts once.
+            degree: The polynomial degree that the quadrature integrates exactly.
+            scheme: The name of a quadrature rule of Basix, such as "vertex" for a lumped mass.
+            metadata: Further options for the form compiler, as in UFL.
+        """
         options = self.metadata() | (metadata or {})
         if degree is not None:
             options["quadrature_degree"] = degree
@@ -86,11 +93,12 @@ class NamedMeasure(ufl.Measure):
         )
 
     def _register(self, names: Sequence) -> int:
+        """The subdomain id of the union of these groups, whose entities are packed on first use."""
         kind = self.integral_type()
-        known, word = (
-            (self._regions, "region") if kind == "cell" else (self._boundaries, "boundary")
-        )
-        groups = [known[i] for i in matching([group.label for group in known], names, word)]
+        if kind == "cell":
+            groups = named(self._regions, names, "region")
+        else:
+            groups = named(self._boundaries, names, "boundary")
         for group in groups:
             _check_side(kind, group)
         orienting = self._regions if kind == "interior_facet" else ()
@@ -119,6 +127,7 @@ class NamedMeasure(ufl.Measure):
 
 
 def _check_side(kind: str, group: Group) -> None:
+    """Refuse `ds` on an interior boundary and `dS` on an exterior one. Both would be zero."""
     name = group.label.key
     if kind == "interior_facet" and not group.interior:
         raise InputError(

@@ -1,5 +1,11 @@
-"""Finds the cell of each point, on exactly one rank and whatever the partition."""
+"""Finds the cell that holds each of some points, such as sensors, and their place within it.
 
+A bounding-box tree gives candidate cells, and Newton's method inverts each one's map from the
+reference cell. A point on a shared facet goes to the cell that comes first in the mesh's input.
+So exactly one rank owns it, and a discontinuous field has one value there on any partition.
+"""
+
+import math
 from dataclasses import dataclass
 
 from invopt.domain.numbering import cell_numbers
@@ -19,7 +25,13 @@ _BULGE = 0.2  # How far a curved cell may leave the box of its nodes, as a fract
 
 @dataclass(frozen=True)
 class Located:
-    """`sites` are the points with the indices `owned`. `found` is the same on all ranks."""
+    """Where points were found.
+
+    Attributes:
+        sites: The points that this rank owns.
+        owned: Their indices among all the points.
+        found: For each of all the points, whether any rank owns it.
+    """
 
     sites: Sites
     owned: np.ndarray
@@ -41,7 +53,8 @@ class Locator:
     def __init__(self, mesh: Mesh) -> None:
         if mesh.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid):
             raise InputError("Points cannot be located in prisms or pyramids. Use tetrahedra.")
-        self.mesh, self._size, self._numbers = mesh, _extent(mesh), cell_numbers(mesh)
+        self.mesh, self._numbers = mesh, cell_numbers(mesh)
+        self._size = math.dist(*bounding_box(mesh.comm, mesh.geometry.x))
         dimension = mesh.topology.dim
         self._count = mesh.topology.index_map(dimension).size_local
         owned = np.arange(self._count, dtype=np.int32)
@@ -112,16 +125,14 @@ def _in_three_dimensions(mesh: Mesh, points: np.ndarray) -> np.ndarray:
             f"The points have {points.shape[1]} coordinate(s), but the mesh lies in "
             f"{mesh.geometry.dim} dimensions. Give every coordinate."
         )
-    padded = np.zeros((len(points), 3))
-    padded[:, : points.shape[1]] = points
-    return padded
+    return np.hstack([points, np.zeros((len(points), 3 - points.shape[1]))])
 
 
-def _extent(mesh: Mesh) -> float:
-    x = mesh.geometry.x
-    corners = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
-    return float(np.linalg.norm(corners.sum(axis=0)))
+def bounding_box(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
+    """The lowest and the highest corner of the points of all ranks. Collective."""
+    corners = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    return corners * [[-1], [1]]
 
 
 def _nearest_cells(

@@ -1,4 +1,10 @@
-"""Basis functions at points given by their cells and reference coordinates."""
+"""Evaluates finite element basis functions, and their derivatives, at arbitrary points.
+
+A sensor or a point load needs u(x) = sum_j phi_j(x) u_j as a sparse matrix, whose transpose the
+adjoint can apply. DOLFINx's `Function.eval` gives values only. Here Basix tabulates the basis on
+the reference cell, and it is mapped to the physical cell: by the chain rule for derivatives, and
+by the Piola maps for H(div) and H(curl) elements.
+"""
 
 from collections.abc import Iterator
 from functools import cache, cached_property
@@ -6,7 +12,6 @@ from itertools import product
 from math import factorial
 from typing import Any
 
-from invopt.algebra.spaces import local_size
 from invopt.domain import jets
 from invopt.domain.jets import Jet
 from invopt.errors import InputError
@@ -24,7 +29,10 @@ CONTRAVARIANT = (MapType.contravariantPiola, MapType.doubleContravariantPiola)
 
 
 class Sites:
-    """Points that are tied to this rank's cells. A complex step may make `reference` complex."""
+    """Evaluation points, each given by one of this rank's cells and reference coordinates in it.
+
+    `reference` may be complex, so that derivatives can be checked by a complex step.
+    """
 
     def __init__(self, mesh: Mesh, cells: np.ndarray, reference: np.ndarray) -> None:
         self.mesh, self.cells, self.reference = mesh, cells, reference
@@ -112,9 +120,9 @@ class Sites:
         """The matrix from a function's array to one component, differentiated along `axes`."""
         values, columns = self.entries(space, component, axes)
         starts = np.arange(self.count + 1) * columns.shape[1]
-        table = sparse.csr_array(
-            (values.ravel(), columns.ravel(), starts), shape=(self.count, local_size(space))
-        )
+        nodes = space.dofmap.index_map
+        shape = self.count, (nodes.size_local + nodes.num_ghosts) * space.dofmap.index_map_bs
+        table = sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
         table.eliminate_zeros()
         return table
 

@@ -4,10 +4,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from invopt.domain import cutting
-from invopt.domain.cells import DIMENSION, SERENDIPITY, VERTICES, element
+from invopt.domain.cells import DIMENSION, SERENDIPITY
 from invopt.domain.checks import refuse_disagreeing
-from invopt.domain.contents import Block, Contents, counted
-from invopt.domain.cutting import Part
+from invopt.domain.contents import Block, Contents, counted, joined
 from invopt.domain.nodes import Nodes, find_rows, repeats
 from invopt.errors import InputError
 
@@ -17,6 +16,8 @@ from scipy import sparse
 
 @dataclass
 class Cells:
+    """The cells that DOLFINx gets, and how they relate to the file's elements and nodes."""
+
     shape: str
     nodes: np.ndarray  # the file's nodes, and after them any that had to be added
     from_nodes: sparse.csr_array  # takes values at the file's nodes to all of these
@@ -44,23 +45,23 @@ def uniform_cells(contents: Contents) -> Cells:
     """The elements of the highest dimension, each once, in the order of the file."""
     if contents.dim == 0:
         raise InputError("It holds no cells. Was the geometry meshed before it was saved?")
-    kinds = {k: v for k, v in by_kind(contents).items() if DIMENSION[k[0]] == contents.dim}
-    if len({element(*kind).degree for kind in kinds}) > 1:
-        listed = ", ".join(f"{shape} with {count} nodes" for shape, count in kinds)
+    kinds = [block for block in contents.by_kind() if DIMENSION[block.shape] == contents.dim]
+    if len({block.degree for block in kinds}) > 1:
+        listed = ", ".join(f"{shape} with {rows.shape[1]} nodes" for shape, rows, _ in kinds)
         raise InputError(f"It mixes cells of several orders: {listed}. Mesh it with one order.")
     nodes, owner, parts = Nodes(contents.points), np.arange(contents.size), []
-    numbers = np.concatenate([block.numbers for block in contents.blocks])
-    for (shape, width), (rows, elements) in kinds.items():
-        vertices = rows[:, : VERTICES[shape]]
-        owner[elements] = elements[find_rows(vertices, vertices)]
+    numbers = np.concatenate(contents.numbers)
+    for block in kinds:
+        shape, rows, elements = block
+        owner[elements] = elements[find_rows(block.vertices, block.vertices)]
         is_first = owner[elements] == elements
         rows, elements = rows[is_first], elements[is_first]
-        if (shape, width) in SERENDIPITY:
+        if (shape, rows.shape[1]) in SERENDIPITY:
             rows = nodes.complete(shape, rows)
-        parts.append(Part(shape, rows, elements))
+        parts.append(Block(shape, rows, elements))
     _note_overlaid(contents, owner, numbers)
     cells = _of_one_shape(parts, nodes, numbers, contents.notices)
-    collapsed = np.setdiff1d(cutting.joined(parts, 1).elements, cells.elements)
+    collapsed = np.setdiff1d(joined(parts, 1).elements, cells.elements)
     if (collapsed := np.append(collapsed, cells.elements[repeats(cells.nodes)])).size:
         raise InputError(
             f"The element {numbers[collapsed[0]]} lists a node twice. Mesh without collapsed cells."
@@ -72,22 +73,6 @@ def uniform_cells(contents: Contents) -> Cells:
     return Cells(
         cells.shape, cells.nodes[order], nodes.from_file, owner, parent, numbers[parent], faces
     )
-
-
-def by_kind(contents: Contents) -> dict[tuple[str, int], tuple[np.ndarray, np.ndarray]]:
-    """For each shape and count of nodes, the elements' nodes and their indices."""
-    kinds: dict[tuple[str, int], list[tuple[Block, int]]] = {}
-    start = 0
-    for block in contents.blocks:
-        kinds.setdefault((block.shape, block.nodes.shape[1]), []).append((block, start))
-        start += len(block.nodes)
-    return {
-        kind: (
-            np.concatenate([block.nodes for block, _ in blocks]),
-            np.concatenate([first + np.arange(len(block.nodes)) for block, first in blocks]),
-        )
-        for kind, blocks in kinds.items()
-    }
 
 
 def _note_overlaid(contents: Contents, owner: np.ndarray, numbers: np.ndarray) -> None:
@@ -103,7 +88,9 @@ def _note_overlaid(contents: Contents, owner: np.ndarray, numbers: np.ndarray) -
         )
 
 
-def _of_one_shape(parts: list[Part], nodes: Nodes, numbers: np.ndarray, notices: list[str]) -> Part:
+def _of_one_shape(
+    parts: list[Block], nodes: Nodes, numbers: np.ndarray, notices: list[str]
+) -> Block:
     """The cells as they are if DOLFINx can hold them, and otherwise cut into simplices."""
     counts: Counter[str] = Counter()
     for part in parts:
@@ -111,7 +98,7 @@ def _of_one_shape(parts: list[Part], nodes: Nodes, numbers: np.ndarray, notices:
     boxes = [part for part in parts if part.shape in ("quadrilateral", "hexahedron")]
     has_collapsed = any(repeats(part.vertices).any() for part in boxes)
     if len(counts) == 1 and not has_collapsed and not counts.keys() & {"prism", "pyramid"}:
-        return cutting.joined(parts)
+        return joined(parts)
     if parts[0].degree == 2:
         refuse_disagreeing(numbers[cutting.disagreeing(parts)])
     if DIMENSION[parts[0].shape] == 2:

@@ -1,9 +1,14 @@
-"""Abaqus input files, flat or with parts and an assembly."""
+"""Reads Abaqus input files (.inp), flat or with parts and an assembly.
+
+Each instance is a copy of its part, moved into place. Instances reuse node and element numbers,
+so an offset for each makes them unique until the whole mesh is renumbered from zero.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
+from invopt.domain.cells import corner_lists
 from invopt.domain.contents import Contents, Numbering
 from invopt.domain.formats.abaqus_elements import FACES, SHELL, read_elements
 from invopt.domain.formats.cards import GENERATORS, JOINTS, Card, integers, read_cards, reals, until
@@ -102,6 +107,7 @@ class _Model:
             self.elements[i] = shape, rows[is_new("element", rows[:, 0], rows)]
 
     def take(self, card: Card, scope: str) -> None:
+        """Add what one keyword defines. `scope` is the name of its instance, or "" outside any."""
         offset = self.offsets.get(scope.upper(), 0)
         if card.keyword == "NODE":
             numbers, points = _nodes(card)
@@ -132,6 +138,7 @@ class _Model:
             self.notices.append("*IMPERFECTION is not applied: the nodes stay where they are.")
 
     def define(self, kind: str, card: Card, option: str, scope: str) -> list:
+        """The list of members of the set that the keyword names, to be extended by the caller."""
         name = card.option(option)
         key = kind, scope.upper(), name.upper()
         if "INTERNAL" not in card.options:
@@ -139,6 +146,7 @@ class _Model:
         return self.sets[key]
 
     def listed(self, card: Card, scope: str) -> Iterator[np.ndarray]:
+        """The node or element numbers on the data lines of *NSET or *ELSET."""
         if scope and scope.upper() not in self.offsets:
             raise InputError(f"{card.place}: there is no instance {scope!r}.")
         offset = self.offsets.get(scope.upper(), 0)
@@ -196,10 +204,9 @@ class _Model:
         element_index = _Instanced(_joined([rows[:, 0] for _, rows in self.elements]), "element")
         blocks = [(shape, node_index(rows[:, 1:])) for shape, rows in self.elements if shape]
         for (shape, nodes), (_, rows) in zip(blocks, self.elements, strict=False):
-            ends_first = (
-                nodes[:, [0, 2, 1]] if (shape, nodes.shape[1]) == ("interval", 3) else nodes
-            )
-            contents.add_block(shape, ends_first, "abaqus", rows[:, 0] % _INSTANCE)
+            # A line of second order lists its middle node between its ends.
+            order = [0, 2, 1] if (shape, nodes.shape[1]) == ("interval", 3) else slice(None)
+            contents.add_block(shape, nodes[:, order], "abaqus", rows[:, 0] % _INSTANCE)
         for (kind, scope, name), (instance, spelt) in self.shown.items():
             plain = not scope or (len(self.offsets) == 1 and (kind, "", name) not in self.shown)
             label = Label(spelt if plain else f"{instance}.{spelt}")
@@ -208,9 +215,8 @@ class _Model:
                 chosen = element_index.defined(members, label, contents.notices)
                 contents.element_sets.append((label, chosen[chosen < contents.size]))
             elif kind != "SURFACE":
-                contents.node_sets.append(
-                    (label, node_index.defined(members, label, contents.notices))
-                )
+                chosen = node_index.defined(members, label, contents.notices)
+                contents.node_sets.append((label, chosen))
             else:
                 for face in dict.fromkeys(face for face, _ in members):
                     listed = [numbers for side, numbers in members if side == face]
@@ -220,6 +226,8 @@ class _Model:
 
 
 class _Instanced(Numbering):
+    """A numbering whose numbers carry their instance's offset, which messages leave out."""
+
     def shown(self, number: int) -> int:
         return number % _INSTANCE
 
@@ -237,6 +245,7 @@ class _Instanced(Numbering):
 def _add_faces(
     contents: Contents, label: Label, face: str, elements: np.ndarray, blocks: list
 ) -> None:
+    """Add one face, such as "S3" or "SPOS", of these elements to a named surface."""
     if face == "EDGE":
         contents.skins.append((label, elements))
         return
@@ -248,7 +257,8 @@ def _add_faces(
         mine = elements[(start <= elements) & (elements < start + len(nodes))] - start
         start += len(nodes)
         if mine.size:
-            faces = {f"{c}{i}": f for c in "SE" for i, f in enumerate(FACES.get(shape, []), 1)}
+            sides = corner_lists(FACES.get(shape, ""))
+            faces = {f"{c}{i}": side for c in "SE" for i, side in enumerate(sides, 1)}
             corners = ({"END1": [0], "END2": [-1]} if shape == "interval" else faces).get(face)
             if corners is None:
                 raise InputError(f"The surface {label} names {face!r}, which no {shape} has.")

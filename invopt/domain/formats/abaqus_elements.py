@@ -9,44 +9,31 @@ from invopt.errors import InputError
 import numpy as np
 
 # Families of element types. The group is the count of nodes, and letters after it are options.
-_FAMILIES = [
-    (
-        r"(?:(?:A|D|DC|EM|Q)?C3D|SC|CSS)(\d+)",
-        {
-            4: "tetrahedron",
-            10: "tetrahedron",
-            8: "hexahedron",
-            20: "hexahedron",
-            6: "prism",
-            15: "prism",
-            5: "pyramid",
-            13: "pyramid",  # not a type of Abaqus, but Gmsh writes it
-        },
-    ),
-    (
-        r"(?:CP[ES]|CPEG|CG?AX|(?:A|D|DC)C(?:2D|AX)|D?S|STRI|(?:M|R|SFM)3D)(\d)",
-        {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"},
-    ),
-    (r"(?:T[23]D|DC1D|R2D|RB[23]D)(\d)", {2: "interval", 3: "interval"}),
-]
+_FAMILIES: dict[str, dict[str, tuple[int, ...]]] = {
+    r"(?:(?:A|D|DC|EM|Q)?C3D|SC|CSS)(\d+)": {
+        "tetrahedron": (4, 10),
+        "hexahedron": (8, 20),
+        "prism": (6, 15),
+        "pyramid": (5, 13),  # The second is not a type of Abaqus, but Gmsh writes it.
+    },
+    r"(?:CP[ES]|CPEG|CG?AX|(?:A|D|DC)C(?:2D|AX)|D?S|STRI|(?:M|R|SFM)3D)(\d)": {
+        "triangle": (3, 6),
+        "quadrilateral": (4, 8, 9),
+    },
+    r"(?:T[23]D|DC1D|R2D|RB[23]D)(\d)": {"interval": (2, 3)},
+}
 _BEAM = re.compile(r"(?:B|PIPE)[23]([123])")
 SHELL = re.compile(r"D?S\d|STRI|(?:M|R|SFM)3D")
 _DISCRETE = ("MASS", "ROTARYI", "SPRING", "DASHPOT", "CONN", "DCOUP", "GAP", "HEATCAP")
 _FEWEST_ON_A_FULL_LINE = 8  # numbers; a shorter line that ends in a comma may just lack nodes
+# The corners of the faces S1, S2, ... of each shape.
 FACES = {
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetrahedron": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
-    "hexahedron": [
-        [0, 1, 2, 3],
-        [4, 7, 6, 5],
-        [0, 4, 5, 1],
-        [1, 5, 6, 2],
-        [2, 6, 7, 3],
-        [3, 7, 4, 0],
-    ],
-    "prism": [[0, 1, 2], [3, 5, 4], [0, 3, 4, 1], [1, 4, 5, 2], [2, 5, 3, 0]],
-    "pyramid": [[0, 1, 2, 3], [0, 4, 1], [1, 4, 2], [2, 4, 3], [3, 4, 0]],
+    "triangle": "01 12 20",
+    "quadrilateral": "01 12 23 30",
+    "tetrahedron": "012 031 132 230",
+    "hexahedron": "0123 4765 0451 1562 2673 3740",
+    "prism": "012 354 0341 1452 2530",
+    "pyramid": "0123 041 142 243 340",
 }
 
 
@@ -89,7 +76,8 @@ def read_elements(card: Card, notices: list[str]) -> tuple[str, np.ndarray, list
 def _shape(kind: str, place: str) -> tuple[str, int]:
     if beam := _BEAM.match(kind):
         return "interval", 3 if beam[1] == "2" else 2
-    for pattern, shapes in _FAMILIES:
-        if (match := re.match(pattern, kind)) and int(match[1]) in shapes:
-            return shapes[int(match[1])], int(match[1])
+    for pattern, shapes in _FAMILIES.items():
+        for shape, counts in shapes.items():
+            if (match := re.match(pattern, kind)) and int(match[1]) in counts:
+                return shape, int(match[1])
     raise InputError(f"{place}: elements of type {kind} cannot be read. Use continuum elements.")

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from invopt.domain.contents import text_of, without_mark
+from invopt.domain.formats.decoding import text_of, without_bom
 from invopt.errors import InputError
 
 GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "IMPORT")
@@ -62,7 +62,7 @@ def _lines(
     """
     if any(map(path.samefile, parents)):
         raise InputError(f"{path.name} includes itself.")
-    text = text_of(without_mark(path.read_bytes())).rstrip("\x1a\0")
+    text = text_of(without_bom(path.read_bytes())).rstrip("\x1a\0")
     stripped = enumerate(map(str.strip, re.split("\r\n|\r|\n", text)), 1)
     lines = [(number, line) for number, line in stripped if line and not line.startswith("**")]
     name, begun = path.name, ""
@@ -143,6 +143,7 @@ def _fields(line: str) -> list[str]:
 
 
 def until(end: str, opening: Card, cards: Iterator[Card]) -> list[Card]:
+    """The keywords inside a block such as *PART, up to its `end`."""
     inside: list[Card] = []
     for card in cards:
         if card.keyword == end:

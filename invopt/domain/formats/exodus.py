@@ -1,4 +1,4 @@
-"""Exodus II files, as MOOSE and Cubit write them."""
+"""Reads Exodus II files, as MOOSE and Cubit write them. They are netCDF files of named arrays."""
 
 import re
 import warnings
@@ -8,8 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from invopt.domain.cells import VERTICES
-from invopt.domain.contents import Contents, Stamp, Values, text_of, within
+from invopt.domain.cells import VERTICES, corner_lists
+from invopt.domain.contents import Contents, FileGuard, Values, whole, within
+from invopt.domain.formats.decoding import text_of
 from invopt.domain.groups import Label
 from invopt.domain.nodes import row_ids
 from invopt.errors import InputError
@@ -26,37 +27,25 @@ _SHAPES = {
     "pyramid": ("PYR",),
     "point": ("SPHERE", "CIRCLE", "POINT"),
 }
+# The corners of the sides 1, 2, ... of each shape.
 _SIDES = {
-    "interval": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetrahedron": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
-    "hexahedron": [
-        [0, 1, 5, 4],
-        [1, 2, 6, 5],
-        [2, 3, 7, 6],
-        [0, 4, 7, 3],
-        [0, 3, 2, 1],
-        [4, 5, 6, 7],
-    ],
+    "interval": "0 1",
+    "triangle": "01 12 20",
+    "quadrilateral": "01 12 23 30",
+    "tetrahedron": "013 123 032 021",
+    "hexahedron": "0154 1265 2376 0473 0321 4567",
     # Beside four-sided faces, a triangle repeats its last corner.
-    "prism": [[0, 1, 4, 3], [1, 2, 5, 4], [0, 3, 5, 2], [0, 2, 1, 1], [3, 4, 5, 5]],
-    "pyramid": [[0, 1, 4, 4], [1, 2, 4, 4], [2, 3, 4, 4], [0, 4, 3, 3], [0, 3, 2, 1]],
+    "prism": "0143 1254 0352 0211 3455",
+    "pyramid": "0144 1244 2344 0433 0321",
 }
 # Further nodes in the middle of a face or a cell carry bubble functions, not geometry.
 _WITHOUT_BUBBLES = {
-    ("triangle", 4): 3,
-    ("triangle", 7): 6,
-    ("quadrilateral", 5): 4,
-    ("tetrahedron", 11): 10,
-    ("tetrahedron", 14): 10,
-    ("tetrahedron", 15): 10,
-    ("hexahedron", 9): 8,
-    ("prism", 16): 15,
-    ("prism", 20): 15,
-    ("prism", 21): 15,
-    ("pyramid", 18): 14,
-    ("pyramid", 19): 14,
+    "triangle": {4: 3, 7: 6},
+    "quadrilateral": {5: 4},
+    "tetrahedron": {11: 10, 14: 10, 15: 10},
+    "hexahedron": {9: 8},
+    "prism": {16: 15, 20: 15, 21: 15},
+    "pyramid": {18: 14, 19: 14},
 }
 type _Variables = Mapping[str, Any]
 
@@ -79,7 +68,7 @@ def read(path: Path) -> Contents:
             kind = _attribute(file[f"connect{number}"].elem_type).upper()
             nodes = _array(file, f"connect{number}").astype(np.int64) - 1
             shape = _shape(kind, nodes.shape[1])
-            nodes = nodes[:, : _WITHOUT_BUBBLES.get((shape, nodes.shape[1]))]
+            nodes = nodes[:, : _WITHOUT_BUBBLES.get(shape, {}).get(nodes.shape[1])]
             blocks.append((contents.size, kind, shape, nodes))
             spans[number] = contents.add_block(shape, nodes, "exodus")
             contents.element_sets.append((label, spans[number]))
@@ -88,7 +77,7 @@ def read(path: Path) -> Contents:
             if f"node_ns{number}" in file:
                 nodes = within(_array(file, f"node_ns{number}") - 1, len(contents.points), "node")
                 contents.node_sets.append((label, nodes))
-        _variables(file, contents, _Source(path, spans, contents.size))
+        _variables(file, contents, path, spans)
         if "el_blk_cnt_global" in file and _array(file, "el_blk_cnt_global").sum() > contents.size:
             contents.notices.append(
                 "It is one piece of a mesh that was split among processes. "
@@ -97,37 +86,27 @@ def read(path: Path) -> Contents:
     return contents
 
 
-class _Source:
-    """Reads values only when they are asked for, since a file may hold gigabytes of them."""
+def _variables(file: _Variables, contents: Contents, path: Path, spans: dict) -> None:
+    """Values are read only when they are asked for, since a file may hold gigabytes of them."""
+    times = _array(file, "time_whole").astype(float) if "time_whole" in file else np.empty(0)
+    guard = FileGuard(path)
 
-    def __init__(self, path: Path, spans: dict[int, np.ndarray], size: int) -> None:
-        self._stamp, self._spans, self._size = Stamp(path), spans, size
-
-    def on_nodes(self, number: int, step: int) -> np.ndarray:
-        with _opened(self._stamp.unchanged()) as dataset:
+    def load(at: str, number: int, step: int) -> np.ndarray:
+        with _opened(guard.unchanged()) as dataset:
             file = dataset.variables
-            if "vals_nod_var" in file:
+            if at == "node" and "vals_nod_var" in file:
                 return _values(file, "vals_nod_var", (step, number - 1))
-            return _values(file, f"vals_nod_var{number}", step)
-
-    def on_elements(self, number: int, step: int) -> np.ndarray:
-        rows = np.full((self._size, 1), np.nan)
-        with _opened(self._stamp.unchanged()) as dataset:
-            file = dataset.variables
-            for block, elements in self._spans.items():
+            if at == "node":
+                return _values(file, f"vals_nod_var{number}", step)
+            rows = np.full((contents.size, 1), np.nan)
+            for block, elements in spans.items():
                 if (name := f"vals_elem_var{number}eb{block}") in file:
                     rows[elements] = _values(file, name, step)
-        return rows
+            return rows
 
-
-def _variables(file: _Variables, contents: Contents, source: _Source) -> None:
-    times = _array(file, "time_whole").astype(float) if "time_whole" in file else np.empty(0)
-    if not times.size:
-        return
-    for number, name in enumerate(_names(file, "name_elem_var"), 1):
-        contents.add_variable(name, Values("cell", partial(source.on_elements, number), times))
-    for number, name in enumerate(_names(file, "name_nod_var"), 1):
-        contents.add_variable(name, Values("node", partial(source.on_nodes, number), times))
+    for at, listing in ("cell", "name_elem_var"), ("node", "name_nod_var"):
+        for number, name in enumerate(_names(file, listing) if times.size else (), 1):
+            contents.add_variable(name, Values(at, partial(load, at, number), times))
 
 
 @contextmanager
@@ -162,6 +141,7 @@ def _dataset(path: Path, memory: Any) -> Any:
 
 
 def _from_bytes(path: Path) -> Any:
+    """Open a file of netCDF's 64-bit data format from memory, where a missing end is noticed."""
     with suppress(OSError):
         return _dataset(path, np.memmap(path, mode="r"))
     # The library reads whole pages of the header, and so fails on a file with little data.
@@ -215,7 +195,7 @@ def _faces_come_first(kind: str, shape: str, space: int, used: set[int]) -> bool
     """
     if shape not in ("triangle", "quadrilateral"):
         return False
-    if max(used, default=0) >= len(_SIDES[shape]):
+    if max(used, default=0) >= VERTICES[shape]:
         return True
     if space == 2:
         return "SHELL" in kind and not used & {0, 1}
@@ -230,7 +210,7 @@ def _counts_as_plane(
     `listed` has a row of triangles and a row of their sides, none of which is above 2. A face
     of a plain triangle means nothing to libMesh. Otherwise the sign is that all lie on the rim.
     """
-    edges = row_ids(triangles[:, _SIDES["triangle"]].reshape(-1, 2))
+    edges = row_ids(triangles[:, corner_lists(_SIDES["triangle"])].reshape(-1, 2))
     is_rim = (np.bincount(edges)[edges] == 1).reshape(-1, 3)
     cells, sides = listed
     has_faces, has_edges, fits_plane = (sides < 2).any(), (sides == 2).any(), is_rim[*listed].all()
@@ -254,11 +234,12 @@ def _counts_as_plane(
 
 
 def _side_sets(file: _Variables, contents: Contents, blocks: list, title: str) -> None:
+    """Add the side sets, which the file gives as pairs of an element and the number of a side."""
     sets = [
         (
             label,
             within(_array(file, f"elem_ss{number}") - 1, contents.size, "side set's element"),
-            _array(file, f"side_ss{number}") - 1,
+            whole(_array(file, f"side_ss{number}")) - 1,
         )
         for number, label in _labels(file, "ss")
         if f"elem_ss{number}" in file
@@ -269,25 +250,21 @@ def _side_sets(file: _Variables, contents: Contents, blocks: list, title: str) -
     for start, kind, shape, nodes in blocks:
         if shape not in _SIDES:
             continue
-        table = np.array(_SIDES[shape])
-        mine = [(start <= elements) & (elements < start + len(nodes)) for _, elements, _ in sets]
-        used = {side for s, m in zip(sets, mine, strict=True) for side in np.unique(s[2][m])}
+        table = np.array(corner_lists(_SIDES[shape]))
+        # For each set, a row of its elements in this block and a row of their sides.
+        own = [np.array([elements - start, sides]) for _, elements, sides in sets]
+        own = [pairs[:, (pairs[0] >= 0) & (pairs[0] < len(nodes))] for pairs in own]
+        used = {side for _, sides in own for side in np.unique(sides)}
         shell = _faces_come_first(kind, shape, contents.points.shape[1], used)
         if shell and "SHELL" not in kind and not by_cubit and used and used <= {0, 1, 2}:
-            listed = np.hstack(
-                [[s[1][m] - start, s[2][m]] for s, m in zip(sets, mine, strict=True)]
-            )
-            shell = not _counts_as_plane(nodes, listed, by_libmesh, contents)
-        for (label, elements, sides), chosen, (_, found) in zip(
-            sets, mine, contents.side_sets, strict=True
-        ):
-            elements, sides = elements[chosen], sides[chosen] - 2 * shell
+            shell = not _counts_as_plane(nodes, np.hstack(own), by_libmesh, contents)
+        for (label, found), (elements, sides) in zip(contents.side_sets, own, strict=True):
+            sides = sides - 2 * shell
             face = shell & (sides < 0)
             if face.any() and contents.dim == 3:  # The shell is the skin of a solid.
-                found.append(nodes[elements[face] - start, : VERTICES[shape]])
+                found.append(nodes[elements[face], : VERTICES[shape]])
             elif face.any():
-                contents.element_sets.append(
-                    (Label(label.name or f"side set {label.id}"), elements[face])
-                )
+                region = Label(label.name or f"side set {label.id}")
+                contents.element_sets.append((region, start + elements[face]))
             corners = table[within(sides[~face], len(table), "side")]
-            found.append(nodes[elements[~face, None] - start, corners])
+            found.append(nodes[elements[~face, None], corners])

@@ -3,18 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from invopt.domain.cells import DIMENSION
-from invopt.domain.contents import (
-    Contents,
-    Numbering,
-    Values,
-    leading_alike,
-    text_of,
-    whole,
-    without_mark,
-)
+from invopt.domain.contents import Contents, Numbering, Values, whole
+from invopt.domain.formats.decoding import leading_alike, text_of, without_bom
 from invopt.domain.groups import Label
 from invopt.errors import InputError
 
@@ -36,7 +30,7 @@ _START = re.compile(rb"\$(\w+)[ \t]*\r?\n")
 
 
 def read(path: Path) -> Contents:
-    return _Reader().read(without_mark(path.read_bytes()))
+    return _Reader().read(without_bom(path.read_bytes()))
 
 
 class _Stream:
@@ -51,18 +45,16 @@ class _Stream:
         self._bytes = memoryview(body if self.binary else self._parsed(body)).cast("B")
 
     def _parsed(self, body: bytes) -> np.ndarray:
-        words, numbers = body.split(), []
-        try:
-            return np.array(words, dtype=float)
-        except ValueError:
-            for word in words:
-                try:
-                    numbers.append(float(word.lower().replace(b"d", b"e")))
-                except ValueError:
-                    raise InputError(
-                        f"The section ${self.name} has {text_of(word[:40])!r} in place of a number."
-                    ) from None
-            return np.array(numbers)
+        with suppress(ValueError):
+            return np.array(body.split(), dtype=float)
+        return np.array(list(map(self._fortran_number, body.split())))
+
+    def _fortran_number(self, word: bytes) -> float:
+        with suppress(ValueError):
+            return float(word.lower().replace(b"d", b"e"))
+        raise InputError(
+            f"The section ${self.name} has {text_of(word[:40])!r} in place of a number."
+        )
 
     def records(self, count: int, *columns: tuple[str, int]) -> list[np.ndarray]:
         """`count` rows, split into columns that each have a kind and a width."""
@@ -84,6 +76,7 @@ class _Stream:
         return self.records(count, (kind, 1))[0][:, 0]
 
     def counted(self) -> np.ndarray:
+        """A list of integers that is preceded by its length."""
         return self.take("int", self.take("size", 1)[0])
 
     def rest(self) -> np.ndarray:
@@ -99,7 +92,7 @@ class _Reader:
     def __init__(self) -> None:
         self.contents = Contents("Gmsh")
         self.order: str | None = None  # of the bytes, if the file is binary
-        self.size_bytes, self.old = 8, False
+        self.size_bytes, self.is_version_2 = 8, False
         self.names: dict[tuple[int, int], str] = {}
         self.physical: dict[tuple[int, int], np.ndarray] = {}
         self.members: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
@@ -121,7 +114,8 @@ class _Reader:
             for body in sections[name]:
                 self.entities(self.stream(name, body))
         self.nodes(sections["Nodes"][0])
-        (self.old_elements if self.old else self.elements)(sections["Elements"][0])
+        read_elements = self.elements_of_version_2 if self.is_version_2 else self.elements
+        read_elements(sections["Elements"][0])
         self.contents.element_sets = [
             (Label(self.names.get(key, ""), key[1]), np.concatenate(members))
             for key, members in sorted(self.members.items())
@@ -143,7 +137,8 @@ class _Reader:
         if empty := [repr(name) for key, name in self.names.items() if key not in self.members]:
             self.contents.notices.append(
                 f"These physical groups have no elements: {', '.join(empty)}."
-                + " Version 2 of the format loses them if it is saved with -save_all." * self.old
+                + " Version 2 of the format loses them if it is saved with -save_all."
+                * self.is_version_2
             )
 
     def stream(self, name: str, body: bytes) -> _Stream:
@@ -151,8 +146,8 @@ class _Reader:
 
     def header(self, body: bytes) -> None:
         version, binary, size, *one = body.split()
-        self.old, self.size_bytes = version.startswith(b"2"), int(size)
-        if not self.old and float(version) != 4.1:
+        self.is_version_2, self.size_bytes = version.startswith(b"2"), int(size)
+        if not self.is_version_2 and float(version) != 4.1:
             raise InputError(
                 f"Version {text_of(version)} of the format cannot be read. "
                 "Convert it with `gmsh FILE -save -format msh41 -o NEW.msh`."
@@ -162,6 +157,7 @@ class _Reader:
         self.contents.format = f"Gmsh {text_of(version)}, {'binary' if self.order else 'text'}"
 
     def entities(self, stream: _Stream) -> None:
+        """Note the physical groups that each geometrical entity belongs to."""
         partitioned = stream.name == "PartitionedEntities"
         if partitioned:
             stream.take("int", 2 * stream.take("size", 2)[1])
@@ -180,7 +176,7 @@ class _Reader:
         stream.finish()
 
     def nodes(self, body: bytes) -> None:
-        if self.old:
+        if self.is_version_2:
             count, body = body.lstrip().split(b"\n", 1)
             stream = self.stream("Nodes", body)
             tags, points = stream.records(int(count), ("int", 1), ("real", 3))
@@ -207,7 +203,7 @@ class _Reader:
                 self.members[int(dim), int(tag)].append(indices)
         stream.finish()
 
-    def old_elements(self, body: bytes) -> None:
+    def elements_of_version_2(self, body: bytes) -> None:
         count, body = body.lstrip().split(b"\n", 1)
         stream = self.stream("Elements", body)
         numbers = stream.rest()
@@ -249,8 +245,7 @@ class _Reader:
         contents, nodal = self.contents, section == "NodeData"
         index, size = self.node_index, len(contents.points)
         if not nodal:
-            numbers = np.concatenate([block.numbers for block in contents.blocks])
-            index, size = Numbering(numbers, "element"), contents.size
+            index, size = Numbering(np.concatenate(contents.numbers), "element"), contents.size
         series: dict[str, dict[tuple[int, float], np.ndarray]] = defaultdict(dict)
         for body in bodies:
             strings, body = _counted_lines(body)

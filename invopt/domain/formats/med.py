@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from invopt.domain.contents import Contents, text_of
+from invopt.domain.contents import Contents
+from invopt.domain.formats import exodus
+from invopt.domain.formats.decoding import text_of
 from invopt.domain.groups import Label
 from invopt.errors import InputError
 
+import h5py
 import numpy as np
 
 # MED's name for each type of element, by its count of nodes.
@@ -25,18 +28,12 @@ _TYPES = {name: (shape, n) for shape, types in _NAMES.items() for n, name in typ
 _NAME_BYTES = 80
 
 
-def is_med(path: Path) -> bool:
-    """Whether an HDF5 file is a MED file."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        return "ENS_MAA" in file
-
-
 def read(path: Path) -> Contents:
-    import h5py
-
     contents = Contents("MED")
+    with h5py.File(path, "r") as file:
+        is_med = "ENS_MAA" in file
+    if not is_med:  # Exodus II may be stored in HDF5 too.
+        return exodus.read(path)
     with h5py.File(path, "r") as file:
         if len(names := list(file["ENS_MAA"])) != 1:
             raise InputError(f"It holds the meshes {names}. Export the one you want alone.")

@@ -6,10 +6,10 @@ import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from invopt.domain.contents import text_of, whole, without_mark
+from invopt.domain.contents import whole
+from invopt.domain.formats.decoding import parse_xml, without_bom
 from invopt.errors import InputError
 
 import numpy as np
@@ -18,13 +18,15 @@ _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
 
 
 class VtkFile:
+    """One file of VTK's XML formats. `root` is its XML tree, and `array` decodes its numbers."""
+
     def __init__(self, path: Path) -> None:
-        data, self._appended = without_mark(path.read_bytes()), memoryview(b"")
+        data, self._appended = without_bom(path.read_bytes()), memoryview(b"")
         if start := _APPENDED.search(data):  # Raw bytes are not XML.
             end = data.rindex(b"</AppendedData>")
             self._appended = memoryview(data)[start.end() : end]
             data = data[: start.end(1)] + data[end:]
-        self.root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text_of(data)))
+        self.root = parse_xml(data)
         self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self._size_type = self._dtype(self.root.get("header_type", "UInt32"))
         self._compressor = self.root.get("compressor")

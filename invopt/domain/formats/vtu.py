@@ -33,6 +33,8 @@ _SAME_PLACE = 1e-9  # of the mesh's size: ranks compute a shared node's position
 
 @dataclass
 class _Piece:
+    """One process's part of a grid. `widths` and `types` are each cell's node count and code."""
+
     points: np.ndarray
     connectivity: np.ndarray
     widths: np.ndarray
@@ -44,13 +46,13 @@ class _Piece:
 def read(path: Path) -> Contents:
     contents, file = Contents("VTK"), VtkFile(path)
     files = _files(path, file)
-    pieces = [_piece(one, node) for one in files for node in one.root.findall("*/Piece")]
-    if not (pieces := [piece for piece in pieces if len(piece.types)]):
+    nodes = [(one, node) for one in files for node in one.root.findall("*/Piece")]
+    if not (pieces := [_piece(one, n) for one, n in nodes if int(n.attrib["NumberOfCells"])]):
         return contents
     grid = _joined(pieces)
     contents.points = grid.points
     is_ghost = grid.on_cells.get(_GHOSTS, np.zeros(len(grid.types), int)).ravel() & _DUPLICATE > 0
-    if len(pieces) == 1 and (is_ghost.any() or _has_ghost_points(grid)):
+    if len(pieces) == 1 and (is_ghost.any() or np.any(grid.on_points.get(_GHOSTS, 0) & _DUPLICATE)):
         contents.notices.append(
             "It is one piece of a mesh that was split among processes. Read the .pvtu file."
         )
@@ -102,8 +104,6 @@ def _piece(file: VtkFile, node: Element) -> _Piece:
         numeric = [array for array in arrays if array.get("type") not in ("String", "Bit")]
         return {array.get("Name", "unnamed"): rows(array, count) for array in numeric}
 
-    if not cells:
-        return _Piece(*[np.empty(0)] * 4, {}, {})  # type: ignore[arg-type, call-arg]
     named = {array.get("Name"): array for array in node.findall("Cells/DataArray")}
     connectivity, ends, types = (
         whole(file.array(named[name])) for name in ("connectivity", "offsets", "types")
@@ -118,10 +118,6 @@ def _piece(file: VtkFile, node: Element) -> _Piece:
         data("PointData", points),
         data("CellData", cells),
     )
-
-
-def _has_ghost_points(piece: _Piece) -> bool:
-    return _GHOSTS in piece.on_points and bool((piece.on_points[_GHOSTS] & _DUPLICATE).any())
 
 
 def _joined(pieces: list[_Piece]) -> _Piece:

@@ -1,24 +1,18 @@
-"""XDMF files, as DOLFINx, meshio and ParaView write them."""
+"""Reads XDMF files, as DOLFINx, meshio and ParaView write them.
 
-import re
+The XML describes grids. Their numbers stand in the XML itself, or in an HDF5 or binary file.
+"""
+
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple
-from xml.etree import ElementTree
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from invopt.domain.cells import VERTICES
-from invopt.domain.contents import (
-    Contents,
-    Stamp,
-    Values,
-    leading_alike,
-    text_of,
-    whole,
-    without_mark,
-)
+from invopt.domain.contents import Contents, FileGuard, Values, whole
+from invopt.domain.formats.decoding import leading_alike, parse_xml, without_bom
 from invopt.errors import InputError
 
 import numpy as np
@@ -34,27 +28,18 @@ _SHAPES = {
     "wedge": "prism",
     "pyr": "pyramid",
 }
-# The codes of a mixed topology.
-_CODES = {
-    1: ("point", 1),
-    2: ("interval", 2),
-    4: ("triangle", 3),
-    5: ("quadrilateral", 4),
-    6: ("tetrahedron", 4),
-    7: ("pyramid", 5),
-    8: ("prism", 6),
-    9: ("hexahedron", 8),
-    34: ("interval", 3),
-    35: ("quadrilateral", 9),
-    36: ("triangle", 6),
-    37: ("quadrilateral", 8),
-    38: ("tetrahedron", 10),
-    39: ("pyramid", 13),
-    40: ("prism", 15),
-    41: ("prism", 18),
-    48: ("hexahedron", 20),
-    50: ("hexahedron", 27),
+# The code of each type of cell in a mixed topology, by its count of nodes.
+_NUMBERS = {
+    "point": {1: 1},
+    "interval": {2: 2, 3: 34},
+    "triangle": {3: 4, 6: 36},
+    "quadrilateral": {4: 5, 8: 37, 9: 35},
+    "tetrahedron": {4: 6, 10: 38},
+    "hexahedron": {8: 9, 20: 48, 27: 50},
+    "prism": {6: 8, 15: 40, 18: 41},
+    "pyramid": {5: 7, 13: 39},
 }
+_CODES = {code: (shape, n) for shape, types in _NUMBERS.items() for n, code in types.items()}
 
 
 class _Piece(NamedTuple):
@@ -71,12 +56,11 @@ def read(path: Path) -> Contents:
 
 class _Reader:
     def __init__(self, path: Path) -> None:
-        text = text_of(without_mark(path.read_bytes()))
-        self.root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))
+        self.root = parse_xml(without_bom(path.read_bytes()))
         self.folder, self.contents = path.resolve().parent, Contents("XDMF")
-        self.stamps: dict[Path, Stamp] = {}
+        self.guards: dict[Path, FileGuard] = {}
         self.topologies: list[tuple[list[tuple[str, np.ndarray]], np.ndarray]] = []
-        self.series: dict[tuple[str, Literal["node", "cell"]], list[_Piece]] = defaultdict(list)
+        self.series: dict[tuple[str, str], list[_Piece]] = defaultdict(list)
         self.tags: list[tuple[str, np.ndarray, np.ndarray]] = []  # name, elements, values
 
     def read(self) -> Contents:
@@ -186,6 +170,7 @@ class _Reader:
         return indices
 
     def array(self, item: Element) -> np.ndarray:
+        """The numbers of a <DataItem>, wherever they are stored."""
         text, kind = (item.text or "").strip(), item.get("Format", "XML")
         if reference := item.get("Reference"):
             target = self.root.find(
@@ -224,10 +209,11 @@ class _Reader:
         return values
 
     def beside(self, name: str) -> Path:
+        """The path of a file of numbers that the XML refers to."""
         path = self.folder / name
         if not path.is_file():
             raise InputError(f"Its numbers are in {path}, which is not there. Keep both together.")
-        return self.stamps.setdefault(path, Stamp(path)).unchanged()
+        return self.guards.setdefault(path, FileGuard(path)).unchanged()
 
 
 def _item(node: Element) -> Element:

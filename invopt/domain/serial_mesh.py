@@ -1,24 +1,35 @@
-"""Finds the groups of a file among its cells, on one rank."""
+"""Prepares a file's whole mesh on one rank, before DOLFINx distributes it.
+
+Formats give a boundary in different ways: as facet elements, as sides of cells or as a set of
+nodes. Here all become sides of cells, which can be found again however the mesh is partitioned.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
 
 from invopt.domain.cells import DIMENSION, VERTICES, facet_edge_nodes, facet_vertices
-from invopt.domain.checks import check_shared_nodes, folds, seams
+from invopt.domain.checks import check_shared_nodes, folded_cells, unjoined_cells
 from invopt.domain.contents import Contents
 from invopt.domain.cutting import possible_halves
 from invopt.domain.groups import Label
 from invopt.domain.nodes import row_ids
-from invopt.domain.uniform import by_kind, uniform_cells
+from invopt.domain.uniform import uniform_cells
 from invopt.errors import InputError
 
 import numpy as np
 
 type _Groups = list[tuple[Label, np.ndarray]]
 
+# A coordinate is constant if it varies by less than these fractions of the mesh's size and of its
+# own value, which is round-off, or of the mesh's width, as when a file has only six digits.
+_NEGLIGIBLE, _ROUND_OFF, _ROUNDED = 1e-10, 4e-16, 1e-6
 
-class Layout:
-    """A mesh as DOLFINx takes it. A side is `cell * facets of a cell + facet in the cell`."""
+
+class SerialMesh:
+    """Cells of one kind and their points, with the file's regions, boundaries and node sets.
+
+    A boundary is an array of sides. A side is `cell * facets of a cell + facet in the cell`.
+    """
 
     def __init__(self, contents: Contents) -> None:
         self.contents, self._cells = contents, uniform_cells(contents)
@@ -32,29 +43,31 @@ class Layout:
         self.axes = self._spanned_axes(points)
         self.points = points[:, self.axes]
         check_shared_nodes(self.shape, self.cells, self._cells.numbers)
-        contents.notices += folds(self.shape, self.cells, self._cells.numbers, self.points)
+        contents.notices += folded_cells(self.shape, self.cells, self._cells.numbers, self.points)
 
         facets, points_and_lines = self._lower_groups(used)
         side_sets = [(label, rows) for label, arrays in contents.side_sets for rows in arrays]
-        found, exterior = self._find_sides(_apart(facets, side_sets, "facets") + side_sets)
+        found, exterior = self._find_sides(_with_free_ids(facets, side_sets, "facets") + side_sets)
         outer = self._nodes_of(exterior, facet_vertices(self.shape))
-        contents.notices += seams(self.points, np.searchsorted(used, outer))
+        contents.notices += unjoined_cells(self.points, np.searchsorted(used, outer))
         self.regions = _merged((label, self._cells.among(e)) for label, e in contents.element_sets)
         self.boundaries = _merged([*found, *self._skins(exterior)])
         # A joint of bars can be held or loaded like an end.
         self._add_node_sets(np.arange(2 * len(self.cells)) if self.dim == 1 else exterior)
         node_sets = list(contents.node_sets)
         for noun, groups in zip(("points", "lines"), points_and_lines, strict=True):
-            node_sets += _apart(groups, node_sets, noun)
+            node_sets += _with_free_ids(groups, node_sets, noun)
         self.node_sets = {
             label: contents.points[nodes][:, self.axes]
             for label, nodes in _merged(node_sets).items()
         }
 
     def at_nodes(self, rows: np.ndarray) -> np.ndarray:
+        """Values at the file's nodes, as values at this mesh's points."""
         return self._from_nodes @ rows
 
     def at_cells(self, rows: np.ndarray) -> np.ndarray:
+        """Values on the file's elements, as values on this mesh's cells."""
         merged, given = np.full_like(rows, np.nan), ~np.isnan(rows).all(axis=1)
         merged[self._cells.owner[given]] = rows[given]
         return merged[self._cells.parent]
@@ -62,14 +75,14 @@ class Layout:
     def _spanned_axes(self, points: np.ndarray) -> list[int]:
         """The coordinates that vary over the mesh."""
         extents = np.ptp(points, axis=0)
-        varies = extents > 1e-10 * extents.max() + 4e-16 * abs(points).max(axis=0)
+        varies = extents > _NEGLIGIBLE * extents.max() + _ROUND_OFF * abs(points).max(axis=0)
         if varies.sum() < self.dim:
             raise InputError(f"Its cells are {self.dim}-D, but its nodes do not span that space.")
         # Rounded coordinates would make a shell of a planar mesh.
-        rounded = varies & (extents <= 1e-6 * np.sort(extents[varies])[-self.dim])
+        rounded = varies & (extents <= _ROUNDED * np.sort(extents[varies])[-self.dim])
         varies &= ~rounded
         axes = np.flatnonzero(varies).tolist()
-        shifted = rounded.any() or (abs(points[0]) > 1e-10 * extents.max())[~varies].any()
+        shifted = rounded.any() or (abs(points[0]) > _NEGLIGIBLE * extents.max())[~varies].any()
         if shifted or axes != list(range(len(axes))):
             where = ", ".join(f"{'xyz'[i]} = {points[0, i]:g}" for i in np.flatnonzero(~varies))
             kept, names = (", ".join("xyz"[i] for i in each) for each in (axes, range(len(axes))))
@@ -80,7 +93,7 @@ class Layout:
         """The facets of each group of elements, and the nodes of its points and of its lines."""
         facets: _Groups = []
         nodes_of: tuple[_Groups, _Groups] = [], []
-        for (shape, _), (nodes, elements) in by_kind(self.contents).items():
+        for shape, nodes, elements in self.contents.by_kind():
             if (dim := DIMENSION[shape]) == self.dim:
                 continue
             stray = ~np.isin(nodes[:, : VERTICES[shape]], used).all(axis=1)
@@ -124,6 +137,7 @@ class Layout:
         return found, np.flatnonzero(neighbours == 1)
 
     def _skins(self, exterior: np.ndarray) -> _Groups:
+        """For each set of elements that stands for its surface, its sides on the exterior."""
         cells = exterior // len(facet_vertices(self.shape))
         return [
             (label, exterior[np.isin(cells, self._cells.among(elements))])
@@ -149,14 +163,14 @@ class Layout:
 
 
 def _as_sides(facets: np.ndarray, width: int) -> np.ndarray:
-    """The sides with so many vertices that facets may have become, equally many for each."""
+    """Facets as sides with `width` vertices. A quadrilateral that was cut gives its triangles."""
     if (facets.shape[1], width) == (4, 3):
         return possible_halves(facets).reshape(-1, 3)
     return facets if facets.shape[1] == width else np.empty((0, width), dtype=np.int64)
 
 
-def _apart(groups: _Groups, others: _Groups, noun: str) -> _Groups:
-    """Files number each kind of group on its own, so these give up the ids that others have."""
+def _with_free_ids(groups: _Groups, others: _Groups, noun: str) -> _Groups:
+    """Rename the groups whose ids `others` have too. Files number each kind of group apart."""
     taken = {label.id for label, _ in others} - {None}
     return [
         (Label(label.name or f"{noun} {label.id}") if label.id in taken else label, members)

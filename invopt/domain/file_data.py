@@ -8,7 +8,7 @@ from errno import EACCES, EISDIR, ENOENT, ENOTDIR
 from pathlib import Path
 
 from invopt.domain.groups import Label, matching
-from invopt.domain.layout import Layout
+from invopt.domain.serial_mesh import SerialMesh
 from invopt.errors import InputError
 from invopt.ranks import failing_together, on_root
 
@@ -20,27 +20,29 @@ from mpi4py import MPI
 
 
 @dataclass
-class Stored:
+class FileData:
+    """The node sets, variables and notices of a mesh file. Only rank 0 can load the values."""
+
     path: Path = Path()
     format: str = ""
     notices: list[str] = field(default_factory=list)
     node_sets: dict[Label, np.ndarray] = field(default_factory=dict)
     # For each variable, whether it is on "node"s or "cell"s, and its times.
     variables: dict[str, tuple[str, np.ndarray]] = field(default_factory=dict)
-    layout: Layout | None = None  # on rank 0, if there are variables
+    serial: SerialMesh | None = None  # on rank 0, if there are variables
 
     def function(
         self, mesh: Mesh, names: Sequence[str], time: float | None, missing: float | None
     ) -> fem.Function:
+        """The function that `Domain.field` returns. Collective."""
         components = [part for name in names for part in self._components(name)]
         if len({self.variables[name][0] for name in components}) > 1:
             raise InputError(f"Of {components}, some are on nodes and some on cells.")
         nodal = self.variables[components[0]][0] == "node"
         with failing_together(mesh.comm):
-            rows = None
-            if self.layout is not None:
-                vector = len(names) == 1
-                rows = self._rows(self.layout, components, time, missing, vector)
+            rows = self.serial and self._rows(
+                self.serial, components, time, missing, len(names) == 1
+            )
         width = on_root(mesh.comm, lambda: np.shape(rows)[1])  # type: ignore[arg-type]
         shape = () if width == 1 else (3, 3) if width == 9 and len(names) == 1 else (width,)
         degree = mesh.ufl_domain().ufl_coordinate_element().degree if nodal else 0
@@ -68,18 +70,18 @@ class Stored:
         like = re.compile(re.escape(str(name)) + "_?[xyzXYZ]")
         if parts := sorted(filter(like.fullmatch, self.variables)):
             return parts
-        labels = [Label(variable) for variable in self.variables]
-        return [labels[i].name for i in matching(labels, [name], "field")]
+        return [label.name for label in matching(list(map(Label, self.variables)), [name], "field")]
 
     def _rows(
         self,
-        layout: Layout,
+        serial: SerialMesh,
         names: list[str],
         time: float | None,
         missing: float | None,
         vector: bool,
     ) -> np.ndarray:
-        rows = np.hstack([self._at_time(layout, name, time) for name in names])
+        """The variables side by side, with a row for each node or cell of the whole mesh."""
+        rows = np.hstack([self._at_time(serial, name, time) for name in names])
         if (gaps := np.isnan(rows).any(axis=1)).any():
             if missing is None:
                 raise InputError(
@@ -88,15 +90,16 @@ class Stored:
                     "Say with `missing=` what to put there."
                 )
             rows[np.isnan(rows)] = missing
-        if vector and rows.shape[1] == 3 > len(layout.axes):
-            # The last step has a say, so that a start from rest has the shape of what follows.
-            last = np.hstack([self._at_time(layout, name, None) for name in names])
-            across = np.delete(np.vstack([rows[~gaps], last]), layout.axes, axis=1)
+        if vector and rows.shape[1] == 3 > len(serial.axes):
+            # Look at the last step too, or a start from rest would lose a component it needs.
+            last = np.hstack([self._at_time(serial, name, None) for name in names])
+            across = np.delete(np.vstack([rows[~gaps], last]), serial.axes, axis=1)
             if not np.nan_to_num(across).any():
-                return rows[:, layout.axes]
+                return rows[:, serial.axes]
         return rows
 
-    def _at_time(self, layout: Layout, name: str, time: float | None) -> np.ndarray:
+    def _at_time(self, serial: SerialMesh, name: str, time: float | None) -> np.ndarray:
+        """One variable, interpolated linearly in time, or at its last step."""
         at, times = self.variables[name]
         weights = {len(times) - 1 if times.size else 0: 1.0}
         if time is not None and times.size:
@@ -108,14 +111,14 @@ class Stored:
                 )
             step, share = divmod(np.interp(time, times, np.arange(len(times))), 1)
             weights = {int(step): 1 - share, int(step) + 1: share}
-        load = layout.contents.variables[name].load
-        with explained(self.path):
+        load = serial.contents.variables[name].load
+        with naming_file_in_errors(self.path):
             rows = np.sum([share * load(step) for step, share in weights.items() if share], axis=0)
-            return layout.at_nodes(rows) if at == "node" else layout.at_cells(rows)
+            return serial.at_nodes(rows) if at == "node" else serial.at_cells(rows)
 
 
 def ask_root[Q, A](comm: MPI.Comm, question: Q, answer: Callable[[Q], A]) -> A:
-    """Each rank's own answer from rank 0, so that no other rank holds the whole mesh."""
+    """Rank 0 answers each rank's own question, so that no other rank holds the whole mesh."""
     if comm.size == 1:
         return answer(question)
     questions = comm.gather(question)
@@ -125,7 +128,7 @@ def ask_root[Q, A](comm: MPI.Comm, question: Q, answer: Callable[[Q], A]) -> A:
 
 
 @contextmanager
-def explained(path: Path) -> Iterator[None]:
+def naming_file_in_errors(path: Path) -> Iterator[None]:
     """Whatever goes wrong with a file becomes an InputError that names it."""
     try:
         with np.errstate(all="ignore"):
