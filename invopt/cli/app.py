@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from invopt.cli import commands, signals
-from invopt.cli.console import is_speaker, showing_notices
+from invopt.cli.console import is_first_rank, showing_notices
 from invopt.cli.display import showing_progress
 from invopt.cli.failures import guarded
 from invopt.errors import InputError
@@ -34,14 +34,14 @@ class _Parser(argparse.ArgumentParser):
 def _run(words: list[str]) -> int:
     words, petsc_options = _without_petsc_options(words)
     try:
-        with redirect_stdout(sys.stdout if is_speaker() else io.StringIO()):
+        with redirect_stdout(sys.stdout if is_first_rank() else io.StringIO()):
             arguments = _parser().parse_args(words or ["--help"])
     except SystemExit:  # after --help and --version
         return 0
     if petsc_options and "petsc_options" not in arguments:
         raise InputError(f"This command takes no PETSc options, such as -{min(petsc_options)}.")
     arguments.petsc_options = petsc_options
-    with showing_notices(), showing_progress(), ExitStack() as arguments.held:
+    with showing_notices() as arguments.warnings, showing_progress(), ExitStack() as arguments.held:
         return arguments.run(arguments)
 
 

@@ -1,4 +1,4 @@
-"""Prints on the first rank of the world alone."""
+"""Prints a command's output once, from rank 0, however many ranks run it."""
 
 import os
 import re
@@ -8,25 +8,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
+from invopt.optimize.result import text_table
+
 from mpi4py import MPI
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _noticed: dict[str, None] = {}
 
 
-def is_speaker() -> bool:
+def is_first_rank() -> bool:
     return MPI.COMM_WORLD.rank == 0
 
 
 def say(text: object = "") -> None:
     """Print to the standard output."""
-    if is_speaker():
+    if is_first_rank():
         write(text, sys.stdout)
 
 
 def notice(text: object) -> None:
     """Print a remark to the standard error, once in a command."""
-    if is_speaker() and str(text) not in _noticed:
+    if is_first_rank() and str(text) not in _noticed:
         write(f"Note: {text}", sys.stderr)
     _noticed[str(text)] = None
 
@@ -50,27 +52,29 @@ def write(text: object, stream: TextIO) -> None:
 
 
 def printable(text: object) -> str:
-    """A name from a file must not steer the terminal."""
+    """The text with control characters escaped, so that a name cannot steer the terminal."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
 
 
-def aligned(rows: Sequence[Sequence[object]]) -> str:
-    """A table whose first row is the header. Columns of numbers stand to the right."""
-    columns = []
-    for column in zip(*rows, strict=True):
-        texts = [f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in column]
-        pad = str.ljust if isinstance(column[-1], str) else str.rjust
-        width = max(map(len, texts))
-        columns.append([pad(text, width) for text in texts])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+def say_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table after an empty line, unless it has no rows."""
+    cells = [[f"{c:.7g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
+    if cells:
+        say("\n" + text_table([list(header), *cells]))
 
 
 @contextmanager
-def showing_notices() -> Iterator[None]:
-    """Show each UserWarning once, as a note. They are raised on every rank alike."""
+def showing_notices() -> Iterator[list[str]]:
+    """Print each warning once, as a note, while the block runs.
+
+    Gives a list that fills with the texts of the UserWarnings, which the report repeats.
+    """
     _noticed.clear()
+    shown: list[str] = []
 
     def show(message: Any, category: type[Warning], file: str, line: int, *_: Any) -> None:
+        if issubclass(category, UserWarning):
+            shown.append(str(message))
         if category is not UserWarning:
             message = f"{file}, line {line}: {category.__name__}: {message}"
         notice(message)
@@ -78,4 +82,4 @@ def showing_notices() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show  # type: ignore[assignment]
-        yield
+        yield shown

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from invopt.cli.console import is_speaker, printable, say, write
+from invopt.cli.console import is_first_rank, printable, say, write
 from invopt.models.progress import logger
 from invopt.optimize.result import Iteration
 
@@ -23,7 +23,7 @@ class IterationTable:
     def __init__(self, *, constrained: bool) -> None:
         self._constrained, self._lowest = constrained, np.inf
         self._has_header, self._console = False, None
-        if is_speaker() and sys.stdout.isatty():
+        if is_first_rank() and sys.stdout.isatty():
             from rich.console import Console
 
             self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
@@ -34,14 +34,10 @@ class IterationTable:
         self._has_header, self._lowest = False, np.inf
 
     def __call__(self, record: Iteration) -> None:
-        cells = [
+        is_best = record.objective < self._lowest
+        cells = [  # the title, width, text and style of each
             ("Iter", 4, str(record.iteration), "dim"),
-            (
-                "Objective",
-                13,
-                f"{record.objective:.6e}",
-                "green" * (record.objective < self._lowest),
-            ),
+            ("Objective", 13, f"{record.objective:.6e}", "green" if is_best else ""),
             ("Gradient", 8, _short(record.gradient_norm), ""),
             ("Step", 8, _short(record.step) if record.iteration else "-", ""),
             *[("Violation", 9, _short(record.constraint_violation), "yellow")] * self._constrained,

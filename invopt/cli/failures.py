@@ -1,4 +1,9 @@
-"""Ends all ranks with one message and one exit code, whichever of them fail."""
+"""Ends all ranks with one message and one exit code, whichever of them fail.
+
+Under MPI, an exception on only some ranks leaves the others waiting for ever in a collective call.
+So a rank that fails waits a few seconds at a barrier. If all ranks arrive, they agree on one
+message and end normally. If not, the lowest rank that failed prints its own and aborts the job.
+"""
 
 import os
 import signal
@@ -32,8 +37,8 @@ class Interrupted(KeyboardInterrupt):
 
 
 def guarded(work: Callable[[], int]) -> int:
-    """Do the work on every rank. If some fail while others wait for them, abort the job."""
-    # What is said here cannot be mistaken for a collective call in which other ranks are stuck.
+    """Run `work` on every rank, and give its exit code or that of its failure."""
+    # On a communicator of its own, the barrier cannot match a call in which other ranks are stuck.
     comm = MPI.COMM_WORLD.Dup()
     message, failure = None, None
     try:
@@ -120,6 +125,7 @@ def explain(error: BaseException) -> tuple[int, str]:
 
 @cache
 def _is_users(filename: str) -> bool:
+    """Whether a source file is the user's own, and not part of invopt or of a library."""
     path = Path(filename).resolve()
     is_library = any(map(path.is_relative_to, [_PACKAGE, *_LIBRARIES]))
     is_library |= bool({"site-packages", "dist-packages"} & set(path.parts))
@@ -136,11 +142,14 @@ def _completes(request: MPI.Request, seconds: float) -> bool:
 
 
 def _abort(comm: MPI.Comm, everyone: MPI.Request, code: int, message: str) -> None:
-    """The lowest rank that has failed speaks and aborts, unless the others arrive after all."""
-    claims = [comm.isend(None, rank) for rank in range(comm.rank + 1, comm.size)]
+    """Print the message and abort the job, unless the other ranks arrive after all.
+
+    Each failed rank tells the higher ones, which then wait, so that only the lowest prints.
+    """
+    announcements = [comm.isend(None, rank) for rank in range(comm.rank + 1, comm.size)]
     if _completes(everyone, 1.0) or (comm.iprobe() and _completes(everyone, 30.0)):
         return
-    del claims
+    del announcements  # the requests had to live until now
     write(_from(comm.rank, message), sys.stderr)
     time.sleep(0.5)  # an abort drops what mpiexec has not yet passed on
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own

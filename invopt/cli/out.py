@@ -1,18 +1,16 @@
-"""The `--out` folder of a command."""
+"""The `--out` flag that the commands share: locking its folder, and saving a result there."""
 
 import argparse
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from invopt.cli.console import say
 from invopt.optimize.result import Result
-from invopt.output.claims import claimed
-from invopt.output.comparisons import Abscissa
 from invopt.output.files import RESULT_NAMES, holds_first_rank
+from invopt.output.locks import locked
 from invopt.output.saving import FRAMES, write_result
 from invopt.problem import Problem
-from invopt.uncertainty import Samples
 
 from mpi4py import MPI
 
@@ -47,51 +45,23 @@ def count(text: str) -> int:
 
 
 def check_out(arguments: argparse.Namespace, names: Sequence[str] = RESULT_NAMES) -> None:
-    """Before any work: hold the folder until the command ends.
+    """Lock the `--out` folder until the command ends. Call it before any long work.
 
-    One that cannot be written, is in use or holds one of these names is refused.
+    A folder is refused if it cannot be written, is in use, or holds one of the files in `names`.
     """
     if arguments.out is not None:
         taken = () if arguments.overwrite else names
-        arguments.held.enter_context(claimed(arguments.out, MPI.COMM_WORLD, taken, "--overwrite"))
+        arguments.held.enter_context(locked(arguments.out, MPI.COMM_WORLD, taken, "--overwrite"))
 
 
-def save(
-    arguments: argparse.Namespace,
-    problem: Problem,
-    result: Result,
-    *,
-    title: str,
-    abscissae: Sequence[Abscissa | None] = (),
-    extra: Mapping[str, Any] | None = None,
-    samples: Samples | None = None,
-) -> None:
-    """Write the result to `--out`, if that is given. Every rank calls this.
+def save(arguments: argparse.Namespace, problem: Problem, result: Result, **options: Any) -> None:
+    """Write the result to `--out`, if that is given, with the `options` of `write_result`.
 
-    A problem that each rank repeats by itself is written by the first rank alone.
-
-    Args:
-        title: Heads the report.
-        abscissae: For each comparison in turn, what to draw it against in place of the time.
-        extra: More entries for result.json. The report lists them, and shows those of "units",
-            a dict by parameter name, beside the parameters, and "notes" at its top.
+    Every rank calls this. If each rank has solved the problem by itself, only the first writes.
     """
-    if arguments.out is None:
+    if (out := arguments.out) is None:
         return
     if holds_first_rank(problem.reduced.design.comm):
-        write_result(
-            arguments.out,
-            problem,
-            result,
-            title=title,
-            abscissae=abscissae,
-            extra=extra,
-            samples=samples,
-            frames=getattr(arguments, "frames", FRAMES),
-        )
-    report = arguments.out / "report.html"
-    say(
-        f"\nSaved. Open {report} in a browser."
-        if report.exists()
-        else f"\nSaved in {arguments.out}."
-    )
+        write_result(out, problem, result, frames=getattr(arguments, "frames", FRAMES), **options)
+    report = out / "report.html"
+    say(f"\nSaved. Open {report} in a browser." if report.exists() else f"\nSaved in {out}.")

@@ -15,7 +15,7 @@ from invopt.cli.values import converted
 from invopt.derivatives.checkpoints import in_bytes
 from invopt.errors import InputError
 from invopt.output.checkpoint import start_from
-from invopt.output.loading import result_folder
+from invopt.output.record import result_folder
 from invopt.problem import Problem
 from invopt.ranks import on_root
 
@@ -38,13 +38,13 @@ def add_script_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--start", type=fixed_path, metavar="DIR", help="start from a saved result")
     parser.add_argument(
-        "--memory", metavar="SIZE", help="each rank's room for time steps, as 500MB"
+        "--memory", metavar="SIZE", help="each rank's memory for time steps, such as 500MB"
     )
     parser.set_defaults(petsc_options={})
 
 
 def load_problem(arguments: argparse.Namespace) -> Problem:
-    """Run the script's `build` on every rank, and show what its tables have to say."""
+    """Run the script's `build` on every rank, and apply --start, --memory and PETSc's options."""
     memory = None if arguments.memory is None else in_bytes(arguments.memory)
     solver_options = _solver_options(arguments.petsc_options)
     build = _build_function(arguments.script)
@@ -84,7 +84,7 @@ def _solver_options(given: dict[str, str | None]) -> dict[str, str | None]:
 
 
 def options_for(build: Callable[..., Any], settings: list[str]) -> dict[str, Any]:
-    """The keyword arguments that some NAME=VALUE stand for."""
+    """The keyword arguments of `build` that the NAME=VALUE words of `--set` stand for."""
     listed = inspect.signature(build).parameters.values()
     known = {p.name: p for p in listed if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     others = next((p for p in listed if p.kind is p.VAR_KEYWORD), None)

@@ -14,8 +14,8 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def reclaim() -> None:
-    """Take back the signals that PETSc reports as crashes: SIGTERM, a hang-up, a closed pipe."""
-    for name in ("SIGTERM", "SIGHUP", "SIGPIPE") if _in_charge() else ():
+    """Restore Python's handling of the signals that PETSc would report as crashes."""
+    for name in ("SIGTERM", "SIGHUP", "SIGPIPE") if _is_main_thread() else ():
         # Python does not know of PETSc's handler, and still names the one from before it.
         if (number := getattr(signal, name, None)) and (
             usual := signal.getsignal(number)
@@ -23,15 +23,17 @@ def reclaim() -> None:
             signal.signal(number, usual)
 
 
-def _in_charge() -> bool:
+def _is_main_thread() -> bool:
+    """Whether this is the main thread, which alone may set signal handlers."""
     return threading.current_thread() is threading.main_thread()
 
 
 @contextmanager
 def deferred(comm: MPI.Comm, message: str) -> Iterator[Callable[[], None]]:
-    """Give a collective function that raises once any rank has had a signal.
+    """Put off SIGINT and SIGTERM while the block runs. A second signal ends the process at once.
 
-    A second signal ends the process at once.
+    Gives a collective function to call wherever it is safe to stop. It raises `Interrupted` with
+    the `message` if any rank has had a signal.
     """
     received = 0
 
@@ -45,7 +47,7 @@ def deferred(comm: MPI.Comm, message: str) -> Iterator[Callable[[], None]]:
         if number := comm.allreduce(received, op=MPI.MAX):
             raise Interrupted(number, message)
 
-    usual = {number: signal.signal(number, note) for number in _SIGNALS if _in_charge()}
+    usual = {number: signal.signal(number, note) for number in _SIGNALS if _is_main_thread()}
     try:
         yield check
     finally:

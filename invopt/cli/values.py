@@ -1,4 +1,4 @@
-"""Turns a word of the command line into a value of an annotated type."""
+"""Converts the VALUE of `--set NAME=VALUE` to the type that `build` has annotated for NAME."""
 
 import ast
 import collections.abc
@@ -16,7 +16,7 @@ _SEQUENCES = (list, tuple, collections.abc.Sequence, collections.abc.Iterable, n
 
 
 def converted(text: str, kind: Any) -> Any:
-    """The value. A ValueError says what was wanted, as in "a whole number"."""
+    """The text as a value of the type `kind`. A ValueError names what that type would accept."""
     origin, parts = get_origin(kind) or kind, get_args(kind)
     if isinstance(kind, TypeAliasType):
         return converted(text, kind.__value__)

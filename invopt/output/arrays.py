@@ -1,4 +1,8 @@
-"""NumPy files that all ranks write together, and of which each reads what it needs."""
+"""Two-dimensional NumPy files that all ranks write together.
+
+No rank gathers the whole array, so a field may be larger than one rank's memory. The files are
+plain .npy, which any program can read, and a rank maps one into memory to read only its rows.
+"""
 
 import io
 import os
@@ -17,10 +21,10 @@ BLOCK_BYTES = 4 * 2**20
 
 
 def write_rows(path: Path, comm: MPI.Comm, numbers: np.ndarray, rows: np.ndarray) -> None:
-    """Write each rank's rows at their numbers. No rank holds much more than its share.
+    """Write an array of which this rank has `rows`, at the row numbers `numbers`. Collective.
 
-    Rows are first sent to the rank that writes their stretch of the file, because scattered writes
-    are slow on shared file systems. A stretch is made of whole blocks.
+    Scattered writes are slow on shared file systems. So the file is cut into one stretch of whole
+    blocks for each rank, and the rows are first sent to the rank that writes their stretch.
     """
     count = comm.allreduce(int(numbers.max(initial=-1)) + 1, op=MPI.MAX)
     header, row_bytes = _header(count, rows), rows.shape[1] * rows.itemsize

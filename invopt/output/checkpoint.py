@@ -1,4 +1,10 @@
-"""Saves every accepted iterate, and goes on from the last one."""
+"""Saves every accepted iterate of the optimiser, so that `--resume` can go on from the last one.
+
+Resuming another problem's run would give a wrong result with no error. So a checkpoint holds a
+fingerprint of its problem, and the value of each term, and `resume` checks them both.
+
+These are restart files. The checkpoints of the adjoint's time steps are in `derivatives/`.
+"""
 
 import json
 import os
@@ -10,7 +16,6 @@ from typing import Any
 
 from invopt.errors import InputError, SolveError
 from invopt.optimize.result import Iteration, Result
-from invopt.output.claims import confirm
 from invopt.output.fields import FieldReader, FieldWriter, files_in
 from invopt.output.files import (
     CHECKPOINT,
@@ -18,25 +23,32 @@ from invopt.output.files import (
     digest,
     plain,
     read_json,
+    reading_entries,
     write_json,
     write_text,
     writing,
 )
-from invopt.output.history import as_iteration
-from invopt.output.loading import restore, understood
-from invopt.output.saving import agree, terms_of, write_values
+from invopt.output.locks import check_lock
+from invopt.output.parameters import restore, write_values
+from invopt.output.record import agree, terms_of
 from invopt.output.states import restore_guesses, write_guesses
+from invopt.output.tables import as_iteration
 from invopt.problem import Problem
 from invopt.ranks import on_root
 
 import numpy as np
 
+_ROUND_OFF = 1e-7  # relative; sums over another partition of the mesh differ by less
+
 
 def start_from(folder: Path, problem: Problem) -> list[str]:
-    """Take the values of a result, or of an unfinished run. Gives the names that it lacks."""
+    """Put the values of a result, or of an unfinished run, into the problem's parameters.
+
+    Gives the names of the parameters that were not saved, and so keep their values. Collective.
+    """
     comm = problem.reduced.design.comm
     index, record = on_root(comm, lambda: _latest(folder))
-    with understood(index):
+    with reading_entries(index):
         saved = record["parameters"]
         # With no name in common, the error lists those that there are.
         known = [p for p in problem.parameters if p.name in saved] or problem.parameters
@@ -45,7 +57,7 @@ def start_from(folder: Path, problem: Problem) -> list[str]:
 
 
 def _latest(folder: Path) -> tuple[Path, dict[str, Any]]:
-    """The result, unless an iterate has been saved since."""
+    """The path and content of result.json, or of the checkpoint if that is newer."""
     index, present = folder / "result.json", digest(folder / CHECKPOINT)
     if index.exists() or present is None:
         record = read_json(index, "result")
@@ -56,10 +68,10 @@ def _latest(folder: Path) -> tuple[Path, dict[str, Any]]:
 
 
 class Checkpoint:
-    """The record of a solve on the disk, across the runs that it takes. Collective.
+    """The saved progress of one solve, which may take several runs of the command. Collective.
 
-    An iterate's arrays get new names. The index is replaced once they are whole, and only then are
-    the old ones removed, so a kill at any moment leaves one complete iterate.
+    A kill at any moment leaves one complete iterate: each iterate's arrays get new file names,
+    checkpoint.json is replaced once they are written, and only then are the old arrays removed.
     """
 
     def __init__(self, out: Path, problem: Problem) -> None:
@@ -70,13 +82,13 @@ class Checkpoint:
         self._earlier: Iteration | None = None
         self._counts = dict.fromkeys(problem.counts, 0)
         self._counts_at_start = problem.counts
-        self._identity: dict[str, Any] = {}
+        self._saved_fingerprint: dict[str, Any] = {}
 
     def resume(self) -> None:
         """Put the last iterate into the parameters, unless it belongs to another problem."""
         comm = self._design.comm
         saved = on_root(comm, lambda: read_json(self._index, "checkpoint"))
-        with understood(self._index):
+        with reading_entries(self._index):
             if difference := self._difference(saved):
                 raise InputError(
                     f"The checkpoint in {self._folder.parent} belongs to a different problem: "
@@ -84,33 +96,34 @@ class Checkpoint:
                     f"its values with --start {self._folder.parent} and another --out."
                 )
             self.history = on_root(comm, lambda: self._read_history(saved["iteration"] + 1))
-            self._identity, self._counts = saved["problem"], saved["counts"]
+            self._saved_fingerprint, self._counts = saved["problem"], saved["counts"]
         self._counts_at_start = self._problem.counts
 
     def save(self, record: Iteration) -> Iteration:
-        """Save the present iterate. Gives its record, counted from the first run."""
-        if record.iteration == 0 and self.history:  # another solve takes over
+        """Save the present iterate. Gives its record with the earlier runs' work added in."""
+        if record.iteration == 0 and self.history:  # a resumed run repeats the last iterate
             self._earlier = self.history[-1]
             return self._earlier
-        on_root(self._design.comm, lambda: confirm(self._folder.parent))
+        on_root(self._design.comm, lambda: check_lock(self._folder.parent))
         if (earlier := self._earlier) is not None:
             sums = ("iteration", "solves", "seconds")
             record = replace(record, **{n: getattr(record, n) + getattr(earlier, n) for n in sums})
         if not self.history:
-            self._identity = self._identify() | {"first_values": self._problem.reduced.values()}
+            self._saved_fingerprint = self._fingerprint() | {
+                "first_values": self._problem.reduced.values()
+            }
             on_root(self._design.comm, self._clear)
         self.history.append(record)
         values = {p.name: p.value for p in self._design.parameters}
+        stem = f"{record.iteration}-{{}}"
         content = {
             "format": FORMAT,
             "iteration": record.iteration,
-            "parameters": write_values(
-                self._writer, self._design, values, f"{record.iteration}-{{}}"
-            ),
+            "parameters": write_values(self._writer, self._problem, values, stem),
             "terms": terms_of(self._problem),
             "guesses": write_guesses(self._writer, self._problem, record.iteration),
             "counts": self._all_counts(),
-            "problem": self._identity,
+            "problem": self._saved_fingerprint,
         }
         on_root(self._design.comm, lambda: self._commit(record, content))
         return record
@@ -134,13 +147,14 @@ class Checkpoint:
     def _sizes(self) -> dict[str, int]:
         return {name: part.stop - part.start for name, part in self._design.dense_slices.items()}
 
-    def _identify(self) -> dict[str, Any]:
-        """What makes the problem this one, in numbers that no partition changes."""
+    def _fingerprint(self) -> dict[str, Any]:
+        """Numbers that identify the problem, and do not depend on how it is spread over ranks."""
         problem, design = self._problem, self._design
         bounds = np.array(design.bounds())
         finite = np.where(np.isfinite(bounds), bounds, 0.0)
+        # Positive and negative bounds are summed apart, so that they cannot cancel.
         signs = np.vstack([finite.clip(min=0), finite.clip(max=0), np.isfinite(bounds)])
-        sums = [signs[:, part].sum(axis=1) for part in design.slices.values()]  # nothing cancels
+        sums = [signs[:, part].sum(axis=1) for part in design.slices.values()]
         measured = [c.measured.ravel() for c in problem.reduced.comparisons() if c]
         identity = {
             "sizes": self._sizes(),
@@ -152,6 +166,7 @@ class Checkpoint:
         return plain(identity)
 
     def _difference(self, saved: dict[str, Any]) -> str | None:
+        """Restore the saved iterate, and say how this problem differs from the saved one, if so."""
         design, theirs = self._design, saved["problem"]
         if (sizes := self._sizes()) != theirs["sizes"]:
             return f"its parameters have the sizes {theirs['sizes']}, and these have {sizes}"
@@ -159,7 +174,7 @@ class Checkpoint:
         restore(reader, saved["parameters"], design.parameters)
         restore_guesses(reader, self._problem, saved["guesses"])
         try:
-            ours, values = self._identify(), self._problem.reduced.values()
+            ours, values = self._fingerprint(), self._problem.reduced.values()
         except SolveError:
             return "this model has no solution at its values"
         for key, what in (
@@ -169,7 +184,7 @@ class Checkpoint:
             ("data", "the measurements"),
         ):
             new, old = (np.array(side[key], dtype=float) for side in (ours, theirs))
-            if new.shape != old.shape or not np.allclose(new, old, 1e-7, 0, equal_nan=True):
+            if new.shape != old.shape or not np.allclose(new, old, _ROUND_OFF, 0, equal_nan=True):
                 return f"{what} have changed"
         for term, value, first in zip(saved["terms"], values, theirs["first_values"], strict=True):
             if not agree(value - term["value"], value, first):
@@ -180,7 +195,7 @@ class Checkpoint:
         return None
 
     def _read_history(self, count: int) -> list[Iteration]:
-        """The records that the index covers. A later one, which may be torn, is cut off."""
+        """The first `count` iterates. A kill may have left part of one more, which is cut off."""
         path = self._folder / "history.jsonl"
         lines = path.read_text(encoding="utf-8").splitlines(True)[:count] if path.exists() else []
         if len(lines) < count:
@@ -195,7 +210,7 @@ class Checkpoint:
         write_text(self._folder / "history.jsonl", "")
 
     def _commit(self, record: Iteration, content: dict[str, Any]) -> None:
-        confirm(self._folder.parent)
+        check_lock(self._folder.parent)
         with writing(self._folder):
             with (self._folder / "history.jsonl").open("a", encoding="utf-8") as file:
                 file.write(json.dumps(plain(asdict(record))) + "\n")

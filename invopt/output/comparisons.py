@@ -1,4 +1,4 @@
-"""Measured against simulated values, as one table for each misfit."""
+"""The tables of measured and simulated values in a result folder, one for each misfit."""
 
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
@@ -7,7 +7,7 @@ from typing import Any
 
 from invopt.objectives.observer import Comparison
 from invopt.optimize.result import Abscissa
-from invopt.output.files import file_names, write_csv
+from invopt.output.files import Record, file_names, inside, read_csv, write_csv
 
 import numpy as np
 
@@ -35,6 +35,7 @@ def write_comparisons(
 
 
 def summary(comparison: Comparison) -> dict[str, Any]:
+    """The name, the unit and the sizes of the residuals, as result.json holds them."""
     residual = comparison.simulated - comparison.measured
     return {
         "name": comparison.name,
@@ -75,7 +76,7 @@ def _numbered(sensors: np.ndarray) -> tuple[list[str], np.ndarray]:
     return list(numbers), np.array([numbers[name] for name in sensors.tolist()])
 
 
-def as_comparison(entry: Mapping[str, Any], columns: Mapping[str, np.ndarray]) -> Comparison:
+def as_comparison(entry: Record, columns: Mapping[str, np.ndarray]) -> Comparison:
     """The comparison from which an entry and its table were written."""
     width = int(columns["component"].max()) + 1 if "component" in columns else 1
     axes = [columns[axis][::width] for axis in "xyz" if axis in columns]
@@ -88,3 +89,9 @@ def as_comparison(entry: Mapping[str, Any], columns: Mapping[str, np.ndarray]) -
         times=next((columns[key][::width] for key in CLOCKS if key in columns), None),
         sigma=columns["sigma"].reshape(-1, width) if "sigma" in columns else None,
     )
+
+
+def read_comparisons(folder: Path, record: Record) -> list[dict[str, np.ndarray]]:
+    """For each misfit, the columns of its table by name."""
+    tables = (read_csv(inside(folder, entry["file"])) for entry in record["comparisons"])
+    return [dict(zip(header, rows.T, strict=True)) for header, rows in tables]

@@ -1,4 +1,7 @@
-"""Finite elements as plain data."""
+"""Describes a Basix element in JSON, and builds it again from that description.
+
+A saved field can then be read without the script that defined its function space.
+"""
 
 from typing import Any
 
@@ -17,7 +20,7 @@ _NUMBERS = ("interpolation_nderivs", "discontinuous", "embedded_subdegree", "emb
 
 
 def describe(element: Any) -> Description:
-    """What `rebuild` needs."""
+    """The element as dicts, lists and numbers, from which `rebuild` makes an equal one."""
     if element.is_mixed:
         return {"mixed": [describe(part) for part in element.sub_elements]}
     if element.sub_elements:
@@ -90,7 +93,7 @@ def _rebuild_custom(custom: Description, cell: str) -> Any:
 
 
 def _packed(array: np.ndarray) -> Description:
-    """Nested lists would lose the shape of an empty array."""
+    """An array for JSON. Its shape is kept apart, since an empty list would lose it."""
     return {"shape": list(array.shape), "values": array.ravel().tolist()}
 
 

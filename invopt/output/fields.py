@@ -1,7 +1,9 @@
-"""Stores fields with their meshes, cell by cell in the order of the mesh's input.
+"""Stores finite element functions exactly, in a form that any number of ranks can read.
 
-A cell's row holds the coefficients of the reference element's basis. Neither that order nor those
-coefficients depend on how the mesh is spread over the ranks.
+DOLFINx numbers the degrees of freedom differently for each partition of a mesh, so `.x.array`
+cannot be stored as it is. A file here has one row for each cell, in the order of the mesh's input,
+with the coefficients of the reference element's basis functions. Neither depends on the partition.
+The mesh is stored beside it.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -13,7 +15,7 @@ from invopt.domain.numbering import cell_numbers
 from invopt.errors import InputError
 from invopt.output import elements
 from invopt.output.arrays import open_rows, write_rows
-from invopt.output.sampling import transfer
+from invopt.output.evaluation import transfer
 from invopt.ranks import anywhere, failing_together
 
 import numpy as np
@@ -35,7 +37,10 @@ class FieldWriter:
     def field(
         self, stem: str, space: fem.FunctionSpace, array: np.ndarray, shape: Any = None
     ) -> Entry:
-        """Write an array like `.x.array`. With a `shape`, its mesh is stored as that moves it."""
+        """Write the values `array`, ordered like `.x.array`, and give their entry for JSON.
+
+        The file is `stem`.npy. With a `shape`, the mesh is stored as that `Shape` has moved it.
+        """
         mesh, owned = space.mesh, _owned_cells(space.mesh)
         rows = array[_dofs(space)]
         _reorient(space, rows, to_reference=True)
@@ -50,6 +55,7 @@ class FieldWriter:
         }
 
     def mesh(self, stem: str, mesh: meshes.Mesh, shape: Any = None) -> Entry:
+        """Write a mesh unless it has been written already, and give its entry for JSON."""
         if (key := (mesh.ufl_domain(), id(shape))) not in self._meshes:
             geometry, owned = mesh.geometry, _owned_cells(mesh)
             nodes, count = geometry.input_global_indices, geometry.index_map().size_local
@@ -102,6 +108,7 @@ class FieldReader:
         return function
 
     def _share(self, name: str) -> np.ndarray:
+        """An equal share of a file's rows for this rank."""
         rows, comm = open_rows(self.folder, name), self.comm
         first, last = (len(rows) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         return np.array(rows[first:last])
@@ -136,11 +143,12 @@ class FieldReader:
 
 
 def moved(shape: Any) -> AbstractContextManager:
+    """A context in which the mesh has the shape's present form. None leaves it alone."""
     return nullcontext() if shape is None else shape.moved()
 
 
 def files_in(entries: Any) -> set[str]:
-    """The arrays that some nested entries name."""
+    """The names of all the array files that some nested JSON entries refer to."""
     if not isinstance(entries, dict):
         return set()
     named = {entries.get(k) for k in ("file", "points", "cells") if isinstance(entries.get(k), str)}
@@ -159,9 +167,10 @@ def _dofs(space: fem.FunctionSpace) -> np.ndarray:
 
 
 def _reorient(space: fem.FunctionSpace, rows: np.ndarray, *, to_reference: bool) -> None:
-    """Undo or redo, in place, the signs and rotations that depend on the vertices' numbers.
+    """Convert each cell's coefficients, in place, to or from those of the reference element.
 
-    Elements such as Lagrange's need only permutations, and the dofmap holds those.
+    Elements such as Nedelec's have signs and rotations that depend on how the vertices are
+    numbered. Lagrange elements need only permutations, which the dofmap has applied already.
     """
     element, topology = space.element, space.mesh.topology
     if not element.needs_dof_transformations:

@@ -1,4 +1,8 @@
-"""Writes files so that a reader, or a run that is killed, never leaves half of one."""
+"""Reads and writes the text, JSON and CSV files of a result folder.
+
+Each is written under a temporary name and then renamed, so neither a reader nor a run that is
+killed ever finds half a file. A failure becomes an `InputError` that names the file.
+"""
 
 import csv
 import hashlib
@@ -17,6 +21,8 @@ from invopt.errors import InputError
 
 import numpy as np
 from mpi4py import MPI
+
+type Record = Mapping[str, Any]  # the content of one of our JSON files, or a part of it
 
 FORMAT = 1
 CHECKPOINT = Path("checkpoint", "checkpoint.json")
@@ -38,7 +44,7 @@ def now() -> str:
 
 
 def digest(path: Path) -> str | None:
-    """Tells one content of a file from another. None if there is no file to read."""
+    """The SHA-256 of a file, or None if it cannot be read."""
     try:
         return hashlib.sha256(path.read_bytes()).hexdigest()
     except OSError:
@@ -46,7 +52,7 @@ def digest(path: Path) -> str | None:
 
 
 def holds_first_rank(comm: MPI.Comm) -> bool:
-    """Of several groups of ranks that hold the same thing, this one writes it."""
+    """Whether `comm` includes rank 0 of the world. Of groups with copies, that one writes."""
     return comm.allreduce(MPI.COMM_WORLD.rank, op=MPI.MIN) == 0
 
 
@@ -79,7 +85,7 @@ def flush(path: Path) -> None:
 
 
 def inside(folder: Path, name: str) -> Path:
-    """The file that a result names. A result never reaches outside its folder."""
+    """The path of a file that result.json names. One outside the folder is refused."""
     if Path(name).is_absolute() or ".." in Path(name).parts:
         raise InputError(f"The result in {folder} names a file outside it: {name}.")
     return folder / name
@@ -90,13 +96,13 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
+def write_json(path: Path, content: Record) -> None:
     """Strict JSON, in which a number that is not finite is null."""
     write_text(path, json.dumps(plain(content), indent=1, ensure_ascii=False) + "\n")
 
 
 def read_json(path: Path, what: str) -> dict[str, Any]:
-    """A JSON file of ours, of a format that this version knows."""
+    """Read one of invopt's JSON files, and check its format. `what` names it in errors."""
     try:
         content = json.loads(path.read_bytes())
         found = int(content["format"])
@@ -112,7 +118,7 @@ def read_json(path: Path, what: str) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    """Nested values in the types of JSON."""
+    """Convert nested values to the types that JSON has."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -130,13 +136,17 @@ def as_numbers(entry: Any) -> Any:
     return array if array.ndim else float(array)
 
 
+def numbers_by_name(entries: Record) -> dict[str, Any]:
+    return {name: as_numbers(entry) for name, entry in entries.items()}
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """Numbers keep every digit, and text stays text in a spreadsheet."""
     with (
         atomic(path) as draft,
         draft.open("w", newline="", errors="replace", encoding="utf-8") as f,
     ):
-        # Without the mark, Excel takes the file for one in the local code page.
+        # Without a byte order mark, Excel takes the file for one in the local code page.
         f.write("\ufeff")
         writer = csv.writer(f, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(map(_cell, header))
@@ -160,7 +170,7 @@ def _cell(value: Any) -> Any:
 
 
 def file_names(names: Iterable[str]) -> list[str]:
-    """For users' names, distinct ones that are harmless in a path on any system."""
+    """A file name for each of some users' names: all distinct, and valid on any system."""
     taken: dict[str, str] = {}
     for name in names:
         stem = chosen = re.sub(r"[^A-Za-z0-9_]+", "_", name).strip("_")[:60] or "field"
@@ -169,3 +179,19 @@ def file_names(names: Iterable[str]) -> list[str]:
             chosen = f"{stem}_{(number := number + 1)}"
         taken[chosen.lower()] = chosen
     return list(taken.values())
+
+
+def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    """A label for each entry of an array: "k" for a number, and "k[0]", "k[1]" for a vector."""
+    return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
+
+
+@contextmanager
+def reading_entries(path: Path) -> Iterator[None]:
+    """Turn a missing or malformed entry of the JSON file `path` into an error that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+        raise InputError(f"{path} is damaged: {type(error).__name__}: {error}.") from error

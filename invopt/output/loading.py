@@ -1,26 +1,25 @@
 """Reads a saved result, and starts another problem from it."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from invopt.errors import InputError
-from invopt.optimize.result import Abscissa, Residuals, Result, Verdict
-from invopt.output.comparisons import as_comparison
-from invopt.output.draws import BY_NAME, as_samples, read_draws
+from invopt.optimize.result import Abscissa, Result
+from invopt.output.comparisons import read_comparisons
 from invopt.output.fields import FieldReader
-from invopt.output.files import CHECKPOINT, as_numbers, inside, read_csv, read_json
-from invopt.output.history import read_history
-from invopt.output.saving import UNCERTAINTY, UNCERTAINTY_BY_NAME
+from invopt.output.files import (
+    Record,
+    as_numbers,
+    reading_entries,
+)
+from invopt.output.parameters import restore
+from invopt.output.record import OUTCOME, read_record, read_uncertainty, read_verdict, result_folder
+from invopt.output.tables import MOMENTS, read_history, read_samples
 from invopt.parameters.parameter import Parameter
 from invopt.ranks import on_root
-from invopt.uncertainty.readings import Readings
 from invopt.uncertainty.sampling import Samples
-from invopt.uncertainty.standard_errors import Uncertainty
-from invopt.uncertainty.verdict import judge
 
 import numpy as np
 from dolfinx import fem
@@ -30,15 +29,19 @@ from mpi4py import MPI
 
 @dataclass(kw_only=True)
 class SavedResult(Result):
-    """A `Result` from a folder. A field is a `dolfinx.fem.Function` on the mesh stored with it.
+    """A `Result` that `load_result` has read from a folder.
+
+    A parameter that is a field, and its standard error, are each a `dolfinx.fem.Function` on the
+    mesh that was stored with them. Their `start` is not stored.
 
     Attributes:
         states: The model's functions at the end of the run, by name.
         mesh: The mesh of the state. For a shape problem it is the one that was found.
-        comparisons: For each misfit, its columns by name: "measured", "simulated", "x" and so on.
-        samples: Those that were saved, or None. Of a field they hold no draws, but its mean and
-            its standard deviation.
-        record: All of result.json.
+        comparisons: For each misfit, a dict of arrays with an entry for each measured value:
+            "measured", "simulated", "residual" and, where they apply, "x", "time" and so on.
+        samples: The saved draws from the posterior, or None. Of a field they hold only the mean
+            and the standard deviation.
+        record: The whole content of result.json.
     """
 
     states: dict[str, fem.Function]
@@ -58,59 +61,88 @@ class SavedResult(Result):
                 for key, items in named.items()
             }
 
-        return (
-            vars(self)
-            | arrays(self, "parameters", "standard_errors", "states")
-            | {
-                "samples": self.samples and replace(self.samples, **arrays(self.samples, *BY_NAME)),
-                "mesh": None,
-                "_reader": FieldReader(self._reader.folder, MPI.COMM_WORLD),
-            }
-        )
+        state = vars(self) | arrays(self, "parameters", "standard_errors", "states")
+        state["samples"] = self.samples and replace(self.samples, **arrays(self.samples, *MOMENTS))
+        return state | {"mesh": None, "_reader": FieldReader(self._reader.folder, MPI.COMM_WORLD)}
 
     def field(self, name: str, space: fem.FunctionSpace) -> fem.Function:
-        """A fitted field or a state on a space of yours, whose mesh may be another. Collective."""
+        """Give a saved field or state as a function on a space of yours. Call it on every rank.
+
+        Args:
+            name: The name of a parameter that is a field, or a key of `states`.
+            space: The function space. If its mesh or element is not the saved one, the field is
+                interpolated. The mesh must then cover the same body.
+        """
         entries = {**self.record["states"], **self.record["parameters"]}
         if name not in (names := [key for key in entries if isinstance(entries[key], dict)]):
             raise InputError(f"The result has no field {name!r}. It has {names or 'none'}.")
         return self._reader.field_on(name, entries[name], space)
 
     def restore(self, parameters: Sequence[Parameter]) -> None:
-        """Put the saved values into the parameters of the same names. Collective."""
+        """Put the saved values into parameters, so that another solve starts from this result.
+
+        A field is interpolated if its mesh or element has changed, and is clipped to the
+        parameter's bounds. Call it on every rank.
+
+        Args:
+            parameters: A list such as `problem.parameters`. Each gets the value that was saved
+                under its name. If one has none, that is an error, and none is changed.
+        """
+        is_list = isinstance(parameters, Collection) and not isinstance(parameters, Parameter)
+        if not (is_list and all(isinstance(one, Parameter) for one in parameters)):
+            raise InputError("restore takes a list of parameters, such as `problem.parameters`.")
         restore(self._reader, self.record["parameters"], parameters)
 
 
 def load_result(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> SavedResult:
-    """Read what `invopt solve --out` or `save_result` wrote, on any number of ranks."""
+    """Read a result that `save_result` or `invopt solve --out` wrote.
+
+    It needs neither the script nor the number of ranks that made the result. Call it on every rank.
+
+    Args:
+        folder: The result's folder, or the result.json in it.
+        comm: The ranks that read it, over which its meshes are spread.
+
+    Returns:
+        The result, with the final states and the tables of measured and simulated values.
+
+    Example:
+        >>> k = invopt.Parameter("k", invopt.interval(1.0, 2).mesh, 1.0)
+        >>> misfit = invopt.PointMisfit(k, invopt.Measurements([0.25, 0.75], [2.9, 3.1]))
+        >>> problem = invopt.Problem(None, misfit, [k])
+        >>> invopt.save_result("first", problem, problem.solve())
+        >>> saved = invopt.load_result("first")
+        >>> saved.comparisons[0]["residual"].round(6).tolist()
+        [0.1, -0.1]
+        >>> k.value = 0.0
+        >>> saved.restore([k])
+        >>> round(float(k.value), 6)
+        3.0
+    """
     path = result_folder(folder)
     record = on_root(comm, lambda: read_record(path))
     reader = FieldReader(path, comm)
 
-    def loaded(entries: Mapping[str, Any]) -> dict[str, Any]:
+    def load(entries: Record) -> dict[str, Any]:
         return {
             name: reader.field(name, entry) if isinstance(entry, dict) else as_numbers(entry)
             for name, entry in entries.items()
         }
 
-    with understood(path / "result.json"):
-        names = ("objective", "converged", "reason", "method", "iterations", "counts")
+    with reading_entries(path / "result.json"):
         meshes = [entry["mesh"] for entry in record["states"].values()]
         tables = on_root(comm, lambda: read_comparisons(path, record))
         by_name = "parameters", "start", "standard_errors", "constraints", "multipliers", "states"
-        plain: dict[str, Any] = {name: record[name] for name in names}
-        plain |= {key: loaded(record[key]) for key in by_name}
-        samples = None
-        if sampling := record.get("sampling"):
-            samples = as_samples(
-                sampling, on_root(comm, lambda: read_draws(path, sampling)), loaded
-            )
+        attributes: dict[str, Any] = {key: record[key] for key in OUTCOME}
+        attributes |= {key: load(record[key]) for key in by_name}
+        sampling = record.get("sampling")
         return SavedResult(
-            **plain,
-            samples=samples,
+            **attributes,
+            samples=read_samples(path, sampling, comm, load) if sampling else None,
             mesh=reader.mesh(meshes[0]) if meshes else None,
             history=on_root(comm, lambda: read_history(path, record)),
             comparisons=tables,
-            uncertainty=_uncertainty(record["uncertainty"]),
+            uncertainty=read_uncertainty(record["uncertainty"]),
             verdict=read_verdict(record, tables),
             knots={
                 name: Abscissa(entry["name"], as_numbers(entry["places"]), entry["unit"])
@@ -126,91 +158,3 @@ def load_result(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -
                 if isinstance(entry, dict)
             },
         )
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    """The content of result.json."""
-    if not (folder / "result.json").exists() and (folder / CHECKPOINT).exists():
-        raise InputError(
-            f"The run in {folder} has not finished, so it has no result yet. If it was stopped, "
-            "`invopt solve --resume` goes on with it."
-        )
-    return read_json(folder / "result.json", "result")
-
-
-def read_verdict(record: Mapping[str, Any], tables: Sequence[Mapping]) -> Verdict | None:
-    """The saved one. A result that was saved without one is judged by its tables."""
-    if entry := record.get("verdict"):
-        residuals = [Residuals(**one) for one in entry["residuals"]]
-        return Verdict(entry["grade"], entry["headline"], entry["reasons"], residuals)
-    if "verdict" in record:
-        return None
-    # The threshold was not saved. Any finite one marks the loss as robust.
-    is_robust = any("Huber" in note for note in (record["uncertainty"] or {}).get("notes", ()))
-    huber = np.finfo(float).max if is_robust else np.inf
-    pairs = zip(record["comparisons"], tables, strict=True)
-    fields = [entry for entry in record["parameters"].values() if isinstance(entry, dict)]
-    return judge(
-        [Readings(as_comparison(entry, columns), huber) for entry, columns in pairs],
-        unknowns=sum(map(np.size, record["start"].values())) + sum(f["size"] for f in fields),
-        is_regularised=len(record["terms"]) > len(tables),
-        is_optimum=record["converged"] and record["method"] != "forward",
-    )
-
-
-def _uncertainty(entry: Mapping[str, Any] | None) -> Uncertainty | None:
-    if entry is None:
-        return None
-    found = {name: entry[name] for name in UNCERTAINTY if entry.get(name) is not None}
-    matrices = {name: as_numbers(found[name]) for name in {"correlations", "covariance"} & {*found}}
-    for key in UNCERTAINTY_BY_NAME:
-        found[key] = {name: as_numbers(values) for name, values in entry.get(key, {}).items()}
-    return Uncertainty(**found | matrices)
-
-
-def result_folder(given: str | os.PathLike) -> Path:
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f"A result is named by its folder, not by a {type(given).__name__}.")
-    path = Path(given).expanduser().absolute()
-    return path.parent if path.name == "result.json" else path
-
-
-def restore(
-    reader: FieldReader, entries: Mapping[str, Any], parameters: Sequence[Parameter]
-) -> None:
-    """Set all the parameters or none. A field is cut off at its bounds."""
-    values = []
-    for parameter in parameters:
-        name = parameter.name
-        if name not in entries:
-            raise InputError(f"{reader.folder} has no parameter {name!r}, only {list(entries)}.")
-        if not isinstance(entry := entries[name], dict):
-            if parameter.is_field and np.shape(entry) not in ((), parameter.ufl_shape):
-                raise InputError(
-                    f"In {reader.folder}, '{name}' is an array of shape {np.shape(entry)}. Here it "
-                    f"is a field, whose values have the shape {parameter.ufl_shape}."
-                )
-            values.append(parameter._shaped(parameter._flat(as_numbers(entry), "saved value")))
-        elif parameter.is_field:
-            array = reader.field_on(name, entry, parameter.function_space).x.array
-            values.append(np.clip(array, *parameter.bounds))
-        else:
-            raise InputError(f"In {reader.folder}, '{name}' is a field. Here it is not.")
-    for parameter, value in zip(parameters, values, strict=True):
-        parameter.value = value
-
-
-def read_comparisons(folder: Path, record: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
-    tables = (read_csv(inside(folder, entry["file"])) for entry in record["comparisons"])
-    return [dict(zip(header, rows.T, strict=True)) for header, rows in tables]
-
-
-@contextmanager
-def understood(path: Path) -> Iterator[None]:
-    """An entry that is missing or of the wrong kind becomes an error that names the file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
-        raise InputError(f"{path} is damaged: {type(error).__name__}: {error}.") from error

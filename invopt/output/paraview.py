@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from invopt.errors import InvoptError
+from invopt.output.evaluation import View, parts
 from invopt.output.fields import moved
-from invopt.output.files import file_names, read_json, write_json
-from invopt.output.sampling import View, parts
-from invopt.output.staging import listing, staged
+from invopt.output.files import file_names
+from invopt.output.staging import staged
 from invopt.output.xdmf_writer import XdmfWriter
 from invopt.ranks import on_root
 
@@ -21,20 +21,13 @@ from mpi4py import MPI
 
 
 def add_views(folder: Path, index: str, comm: MPI.Comm, write: Callable[[Path], None]) -> None:
-    """Add ParaView files to a result that is already safe. A failure is a warning. Collective.
+    """Add ParaView files to a result that is already saved. A failure is a warning. Collective.
 
     `write` puts them into the folder that it is given, and the JSON file `index` then lists them.
     """
-
-    def extend_index(stage: Path) -> None:
-        if views := listing(stage):
-            record = read_json(folder / index, "result")
-            write_json(stage / index, record | {"files": [*record["files"], *views]})
-
     try:
-        with staged(folder, index, comm, keeps_earlier=True) as stage:
+        with staged(folder, index, comm, None) as stage:
             write(stage / "paraview")
-            on_root(comm, lambda: extend_index(stage))
     except InvoptError as error:
         warnings.warn(f"The result is saved, but its ParaView files are not: {error}", stacklevel=1)
 
@@ -46,10 +39,12 @@ def write_views(
     times: Iterable[float] = (0.0,),
     shape: Any = None,
 ) -> None:
-    """Write a file for each function, with a frame whenever `times` yields.
+    """Write an XDMF file for each function. A failure is only a warning. Collective.
 
-    The keys are names that `file_names` gave. A failure is only a warning, since it must not cost
-    the result.
+    Args:
+        functions: By the stems of their files, which `file_names` has made safe.
+        times: A frame is written for each, with the values that the functions then hold.
+        shape: A `Shape` whose present form the mesh is written in.
     """
     mesh = next(iter(functions.values())).function_space.mesh
     views = {
@@ -71,7 +66,7 @@ def write_views(
 
 
 def _has_extent(mesh: Mesh) -> bool:
-    """A material point or a lumped model has nothing to show."""
+    """Whether there is anything to show. A material point or a lumped model has one cell."""
     return mesh.topology.index_map(mesh.topology.dim).size_global > 1
 
 

@@ -1,4 +1,8 @@
-"""The gradient entry by entry, ranked by p dJ/dp."""
+"""Ranks every entry of every parameter by its effect on the objective J, and saves the ranking.
+
+The measure is the scaled sensitivity p dJ/dp, the derivative with respect to log p. Unlike dJ/dp it
+does not depend on the unit of p, so it can compare different parameters.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -7,10 +11,10 @@ from typing import Any, NamedTuple
 from invopt.algebra.spaces import owned_size
 from invopt.domain.numbering import cell_numbers
 from invopt.output.fields import FieldWriter
-from invopt.output.files import FORMAT, now, version, write_csv, write_json
+from invopt.output.files import FORMAT, entry_labels, now, version, write_csv
+from invopt.output.parameters import show_values, write_values
 from invopt.output.paraview import add_views
-from invopt.output.saving import show_values, write_values
-from invopt.output.staging import listing, staged
+from invopt.output.staging import staged
 from invopt.parameters.parameter import Parameter
 from invopt.problem import Problem
 from invopt.ranks import on_root
@@ -21,7 +25,7 @@ NAMES = ("sensitivities.json", "sensitivities.csv")
 
 
 class Row(NamedTuple):
-    """One entry. What does not apply to it is None."""
+    """One entry of a parameter. Only that of a field has a cell, a component or a place."""
 
     rank: int
     parameter: str
@@ -62,8 +66,7 @@ class Ranking:
                 self._names += [parameter.name] * len(table)
             else:
                 table = _table(np.ravel(parameter.value), np.ravel(gradient[parameter.name]))
-                indices = np.ndindex(parameter.ufl_shape)
-                self._names += [f"{parameter.name}{list(index) or ''}" for index in indices]
+                self._names += entry_labels(parameter.name, parameter.ufl_shape)
             tables.append(table)
         self._table = np.vstack(tables)
         self._order = np.lexsort(-abs(self._table[:, 1:3].T))
@@ -102,25 +105,14 @@ def _field_table(field: Parameter, slopes: np.ndarray) -> np.ndarray:
 def write_sensitivities(
     folder: Path, problem: Problem, gradient: Mapping[str, Any], ranking: Ranking
 ) -> None:
-    """Collective. The files may stand beside those of a result."""
-    design = problem.reduced.design
-    record: dict[str, Any] = {"format": FORMAT, "objective": problem.value()}
-    record |= {"version": version(), "date": now()}
+    """Write the files of `invopt sensitivities`, which may join a result's. Collective."""
+    comm = problem.reduced.design.comm
+    record = {"format": FORMAT, "objective": problem.value(), "version": version(), "date": now()}
     scaled = {p.name: p.value * gradient[p.name] for p in problem.parameters}
-    fields = {"derivative": gradient, "scaled": scaled}
-    with staged(folder, NAMES[0], design.comm) as stage:
+    sets = {"-derivative": gradient, "-scaled": scaled}
+    with staged(folder, NAMES[0], comm, record) as stage:
         writer = FieldWriter(stage)
-        for key, values in fields.items():
-            record[key] = write_values(writer, design, values, f"fields/{{}}-{key}")
-
-        def finish() -> None:
-            write_csv(stage / NAMES[1], Row._fields, ranking)
-            write_json(stage / NAMES[0], {**record, "files": listing(stage)})
-
-        on_root(design.comm, finish)
-
-    def show(views: Path) -> None:
-        for key, values in fields.items():
-            show_values(views, problem, values, f"-{key}")
-
-    add_views(folder, NAMES[0], design.comm, show)
+        for suffix, values in sets.items():
+            record[suffix[1:]] = write_values(writer, problem, values, f"fields/{{}}{suffix}")
+        on_root(comm, lambda: write_csv(stage / NAMES[1], Row._fields, ranking))
+    add_views(folder, NAMES[0], comm, lambda views: show_values(views, problem, sets))

@@ -1,4 +1,9 @@
-"""Replaces files that belong together, such as a result, only once the new ones are whole."""
+"""Replaces a set of files that belong together, such as a result, only once the new set is whole.
+
+The new files are written to a hidden subfolder and then moved into place. A JSON file, the index,
+lists them. It is the first of the old files to go and the last of the new ones to arrive, so
+wherever there is an index, the files that it lists are complete and belong to it.
+"""
 
 import shutil
 from collections.abc import Iterator
@@ -6,56 +11,54 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from invopt.errors import InputError
-from invopt.output.claims import confirm
-from invopt.output.files import flush, inside, read_json, writing
+from invopt.output.files import Record, flush, inside, read_json, write_json, writing
+from invopt.output.locks import check_lock
 from invopt.ranks import on_root
 
 from mpi4py import MPI
 
 
 @contextmanager
-def staged(
-    folder: Path, index: str, comm: MPI.Comm, *, keeps_earlier: bool = False
-) -> Iterator[Path]:
+def staged(folder: Path, index: str, comm: MPI.Comm, record: Record | None) -> Iterator[Path]:
     """Give a folder to write to, whose files move into `folder` once the block has succeeded.
 
-    `index` is the JSON file that lists the others under "files". It is the first to go and the last
-    to come, so that it never stands among the files of another run. With `keeps_earlier` the
-    new files join those that are there.
+    Args:
+        index: The name of the JSON file that lists the others under "files".
+        record: The content of the index, which the block may still fill on rank 0. The files of
+            an earlier index are removed. With None, they stay and the new files join their list.
     """
     stage = folder / f".{index}.files"
 
     def begin() -> None:
-        confirm(folder)
+        check_lock(folder)
         shutil.rmtree(stage, ignore_errors=True)
         with writing(folder):
             stage.mkdir(parents=True)
 
     def commit() -> None:
+        names = sorted(p.relative_to(stage).as_posix() for p in stage.rglob("*") if p.is_file())
+        if record is None and not names:
+            return
+        content = read_json(folder / index, "result") if record is None else record
+        write_json(stage / index, {**content, "files": [*content.get("files", ()), *names]})
         with writing(folder):
-            names = sorted(listing(stage), key=lambda name: name == index)
             for name in names:  # all that is slow or may fail, while the earlier files still stand
                 flush(stage / name)
                 (folder / name).parent.mkdir(exist_ok=True)
-            confirm(folder)
-            if not keeps_earlier:
+            check_lock(folder)
+            if record is not None:
                 _remove_listed(folder, index)
-            for name in names:
+            for name in [*names, index]:
                 (stage / name).replace(folder / name)
-        shutil.rmtree(stage, ignore_errors=True)
 
     on_root(comm, begin)
     try:
         yield stage
         on_root(comm, commit)
-    except Exception:
+    finally:
         if comm.rank == 0:
             shutil.rmtree(stage, ignore_errors=True)
-        raise
-
-
-def listing(stage: Path) -> list[str]:
-    return sorted(path.relative_to(stage).as_posix() for path in stage.rglob("*") if path.is_file())
+    comm.barrier()  # no rank sees the folder before it is tidy
 
 
 def _remove_listed(folder: Path, index: str) -> None:

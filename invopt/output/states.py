@@ -1,4 +1,8 @@
-"""Writes the models' states: the last ones for a result, and Newton's guesses for a checkpoint."""
+"""Stores what belongs to each experiment's model: its states and its mesh's named boundaries.
+
+A result holds the last states, and a series of them for ParaView. A checkpoint holds the states
+that Newton's method will start from. A plain problem counts as one experiment with an empty name.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -6,24 +10,28 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
+from invopt.domain.measures import Subdomains
 from invopt.errors import SolveError
 from invopt.models.model import Model
 from invopt.models.progress import reported
+from invopt.output.arrays import write_rows
 from invopt.output.fields import Entry, FieldReader, FieldWriter
 from invopt.output.files import file_names
 from invopt.output.paraview import write_views
 from invopt.problem import Problem
 from invopt.ranks import failing_together
 
+import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import entities_to_geometry
 
 
 def write_states(writer: FieldWriter, problem: Problem) -> dict[str, Any]:
     """Write the last states exactly, and give their entries for result.json. Collective."""
 
     def write(name: str, prefix: str, experiment: Any) -> dict[str, Entry]:
-        experiment.value()  # loads its state into functions that others may share
+        experiment.value()  # experiments may share a function, so put this one's state into it
         return {
             f"{name}: {label}" if name else label: writer.field(
                 f"fields/{stem}", state.function_space, state.x.array, experiment.model.shape
@@ -31,7 +39,7 @@ def write_states(writer: FieldWriter, problem: Problem) -> dict[str, Any]:
             for label, stem, state in _named_states(experiment.model, prefix)
         }
 
-    entries: dict[str, Any] = {"states": _from_each(problem, write)}
+    entries: dict[str, Any] = {"states": _for_each_experiment(problem, write)}
     if (model := problem.model) and model.times is not None:
         entries["time"] = model.times[-1]
     if model and model.shape is not None:
@@ -53,12 +61,15 @@ def show_states(folder: Path, problem: Problem, frames: int) -> None:
         experiment.value()  # a series that was cut short leaves an earlier step in the functions
         return {}
 
-    _from_each(problem, write)
+    _for_each_experiment(problem, write)
 
 
 def write_guesses(writer: FieldWriter, problem: Problem, number: int) -> dict[str, Entry]:
-    """A nonlinear steady model starts from its last solution, and from another guess it may find
-    none, or another. Give those solutions by the experiments' names. Collective."""
+    """Write the states that Newton's method starts from, for iterate `number`. Collective.
+
+    A nonlinear steady model starts from its last solution. From another guess, a resumed run might
+    find no solution, or a different one.
+    """
 
     def write(name: str, prefix: str, experiment: Any) -> dict[str, Entry]:
         return {
@@ -68,15 +79,17 @@ def write_guesses(writer: FieldWriter, problem: Problem, number: int) -> dict[st
             for suffix, u in _guessed(experiment).items()
         }
 
-    return _from_each(problem, write)
+    return _for_each_experiment(problem, write)
 
 
 def restore_guesses(reader: FieldReader, problem: Problem, entries: Mapping[str, Entry]) -> None:
-    """Collective. The parameters must hold the values that the guesses belong to."""
+    """Read back what `write_guesses` wrote, once the parameters are restored. Collective."""
     if not entries:
         return
     with suppress(SolveError):
-        problem.value()  # the script's own guess stays the first, by which a branch is judged
+        # A model takes its first solve as the reference for a change of branch, and that must
+        # start from the script's own guess, as it did in the first run.
+        problem.value()
     with failing_together(problem.reduced.design.comm):
         for name, experiment in _experiments(problem).items():
             for suffix, u in _guessed(experiment).items():
@@ -85,21 +98,24 @@ def restore_guesses(reader: FieldReader, problem: Problem, entries: Mapping[str,
 
 
 def _guessed(experiment: Any) -> dict[str, fem.Function]:
-    """The states that are Newton's guess, by what is added to the experiment's name for each."""
+    """The states that Newton's method starts from, by the suffix of their keys in the file."""
     states = experiment.reduced.stepper.first_guesses()
     return {f" +{index}" if index else "": y.symbol for index, y in enumerate(states)}
 
 
 def _experiments(problem: Problem) -> dict[str, Any]:
-    """Those with a model that this rank works on. A plain problem is one without a name."""
+    """By name, the experiments that have a model and that this rank works on."""
     named = getattr(problem, "experiments", {"": problem})
     return {name: one for name, one in named.items() if one.model}
 
 
-def _from_each(
+def _for_each_experiment(
     problem: Problem, write: Callable[[str, str, Problem], dict[str, Entry]]
 ) -> dict[str, Entry]:
-    """Call `write` once for each experiment, with its name and a prefix for its files."""
+    """Call `write(name, file prefix, experiment)` once for each experiment. Collective.
+
+    Every rank gets the entries that all the calls return, merged into one dict.
+    """
     comm, experiments = problem.reduced.design.comm, _experiments(problem)
     writers: dict[str, int] = {}  # several ranks may each hold the whole of an experiment
     for rank, names in enumerate(comm.allgather(list(experiments))):
@@ -125,7 +141,7 @@ def _named_states(model: Model, prefix: str) -> list[tuple[str, str, fem.Functio
 
 
 def _frames(model: Model, count: int) -> Iterator[float]:
-    """Yield times while the functions hold the state. A series takes one more run of the model."""
+    """Run the model again, and yield up to `count` times, each while it holds that state."""
     if model.times is None or count == 1:
         yield 0.0 if model.times is None else float(model.times[-1])
         return
@@ -134,3 +150,29 @@ def _frames(model: Model, count: int) -> Iterator[float]:
     for step, time in enumerate(reported("saving", model.steps(), steps)):
         if step in chosen:
             yield time
+
+
+def write_boundaries(writer: FieldWriter, problem: Problem) -> dict[str, Any]:
+    """Write the named boundaries, for the report, and give their entry. Collective.
+
+    Each experiment's file has a row for each facet: the index of its boundary, then its corners.
+    """
+
+    def write(name: str, prefix: str, experiment: Any) -> dict[str, Any]:
+        mesh = experiment.model.mesh
+        named, dim = Subdomains.of(mesh).boundaries, mesh.topology.dim - 1
+        widths = {len(corners) for corners in basix.topology(mesh.basix_cell())[dim]}
+        if not named or len(widths) > 1:  # the facets of a prism are of two kinds
+            return {}
+        owned, width, parts = mesh.topology.index_map(dim).size_local, widths.pop(), []
+        for number, facets in enumerate(named.values()):
+            nodes = entities_to_geometry(mesh, dim, facets[facets < owned])[:, :width]
+            corners = mesh.geometry.input_global_indices[nodes].reshape(-1, width)
+            parts.append(np.insert(corners, 0, number, axis=1))
+        rows, file = np.vstack(parts), f"fields/mesh-{prefix}boundaries.npy"
+        first = sum(mesh.comm.allgather(len(rows))[: mesh.comm.rank])
+        write_rows(writer.folder / file, mesh.comm, first + np.arange(len(rows)), rows)
+        points = writer.mesh(f"fields/mesh-{prefix}model", mesh, experiment.model.shape)["points"]
+        return {name: {"file": file, "names": list(map(str, named)), "points": points}}
+
+    return _for_each_experiment(problem, write)

@@ -136,7 +136,10 @@ class XdmfWriter:
 
 
 class _ForgivingFile(io.FileIO):
-    """Keeps a failed write from HDF5, which cannot close a file after one and crashes at exit."""
+    """A file that hides a failed write from HDF5, and keeps it for `raise_failure`.
+
+    After a failed write HDF5 cannot close the file, and crashes when the process exits.
+    """
 
     _failure: OSError | None = None
 

@@ -260,3 +260,10 @@ def build(groups: int):
         for state, table in zip(saved.states.values(), saved.comparisons, strict=True):
             order = np.argsort(state.function_space.tabulate_dof_coordinates()[:, 0])
             assert state.x.array[order][1:] == pytest.approx(table["simulated"])
+
+
+def test_a_name_cannot_add_a_line_to_a_table(run, rod):
+    for command in ("forward", "sensitivities"):
+        printed = run(command, rod, "--set", "name=a\nforged").out
+        assert "a forged" in printed
+        assert "\nforged" not in printed

@@ -6,7 +6,7 @@ import signal
 import sys
 
 import invopt
-from invopt.output import claims
+from invopt.output import locks
 from invopt.output.checkpoint import Checkpoint
 
 import numpy as np
@@ -118,8 +118,8 @@ def test_a_start_takes_an_iterate_that_is_newer_than_the_result(run, rod, folder
 
 @pytest.mark.ranks(2)
 def test_two_runs_never_share_a_folder(run, rod, folder, comm, monkeypatch):
-    monkeypatch.setattr(claims, "_BEAT", 0.01)
-    with claims.claimed(folder, comm, (), ""):
+    monkeypatch.setattr(locks, "_HEARTBEAT", 0.01)
+    with locks.locked(folder, comm, (), ""):
         for words in (["solve", "--resume"], ["forward", "--overwrite"], ["sensitivities"]):
             refused = run(*words, rod, "--out", folder)
             assert (refused.code, refused.out) == (2, "")

@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 
 import invopt
+from invopt.output.evaluation import parts
 from invopt.output.fields import FieldReader, FieldWriter
 from invopt.output.files import plain
 from invopt.output.paraview import write_views
-from invopt.output.sampling import parts
 
 import basix.ufl
 import numpy as np

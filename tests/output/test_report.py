@@ -12,7 +12,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import invopt
-from invopt.output.report import charts, markup, meshes, pictures, write_report
+from invopt.output.report import charts, fits, markup, meshes, pictures, write_report
 from invopt.output.report.figures import PALETTE, WIDTH, as_uri, styled
 from invopt.output.report.surfaces import Surface
 
@@ -137,7 +137,7 @@ def test_histories_have_names_and_units_and_the_line_lies_over_the_dots():
     time, sensor = np.repeat(np.arange(5.0), 2), np.tile([0.0, 1.0], 5)
     columns = {"time": time, "x": sensor, "sensor": sensor, "measured": time, "simulated": time}
     entry = {"name": "T", "unit": "K", "time_unit": "s", "sensors": ["TC1", "TC2"]}
-    first, second, last = charts.fit(entry, columns | {"residual": 0 * time})[0].axes
+    first, second, last = fits.fit(entry, columns | {"residual": 0 * time})[0].axes
     assert (first.get_title(), second.get_title()) == ("TC1", "TC2")
     assert (first.get_xlabel(), first.get_ylabel()) == ("time [s]", "T [K]")
     assert last.get_title().endswith("[K]")

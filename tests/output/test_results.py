@@ -12,7 +12,7 @@ from invopt.cli.out import save
 from invopt.output import files
 from invopt.output.checkpoint import Checkpoint
 from invopt.output.comparisons import Abscissa
-from invopt.output.report import bodies, charts, markup, pictures, write_report
+from invopt.output.report import bodies, fits, markup, pictures, write_report
 from invopt.output.report.figures import as_uri, styled
 from invopt.output.sensitivities import Ranking, write_sensitivities
 
@@ -99,6 +99,9 @@ def test_a_result_reads_back_and_starts_another_problem(folder):
         parameter.value = 0.0
     with pytest.raises(invopt.InputError, match="no longer hold"):
         invopt.save_result(folder, problem, result, overwrite=True)
+    for slip in (problem, problem.parameters[0], saved.parameters):
+        with pytest.raises(invopt.InputError, match="list of parameters"):
+            saved.restore(slip)
     saved.restore(problem.parameters)
     assert all(np.array_equal(p.value, result.parameters[p.name]) for p in problem.parameters)
     finer = fem.functionspace(invopt.interval(1.0, 7).mesh, ("Lagrange", 2))
@@ -231,7 +234,7 @@ def test_a_loop_of_stress_and_strain_is_drawn_in_the_order_of_the_test():
     columns = {"time": np.arange(4.0), "abscissa": strain, "measured": stress + 1}
     columns |= {"simulated": stress, "residual": -np.ones(4)}
     entry = {"name": "stress", "unit": "MPa", "abscissa": {"name": "strain", "unit": ""}}
-    ax = charts.fit(entry, columns)[0].axes[0]
+    ax = fits.fit(entry, columns)[0].axes[0]
     drawn = {line.get_label(): line.get_xydata().T.tolist() for line in ax.lines}
     assert drawn["simulated"] == [strain.tolist(), stress.tolist()]
     assert ax.get_xlabel() == "strain"

@@ -12,8 +12,8 @@ from invopt.cli.failures import DONE, FAILED
 from invopt.cli.out import add_out_arguments, check_out
 from invopt.cli.script import add_script_arguments, load_problem
 from invopt.errors import WrongTransposeError
-from invopt.output.claims import confirm
 from invopt.output.files import atomic, write_csv, write_text
+from invopt.output.locks import check_lock
 from invopt.ranks import on_root
 from invopt.verify import check
 from invopt.verify.differences import STEPS
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _save(report: CheckReport, folder: Path) -> None:
-    confirm(folder)
+    check_lock(folder)
     write_text(folder / _TEXT, f"{report}\n")
     rows = (
         [finding.function, finding.parameter, *map(float, numbers)]

@@ -2,12 +2,12 @@
 
 import argparse
 
-from invopt.cli.console import aligned, say
+from invopt.cli.console import say, say_table
 from invopt.cli.out import add_frames_argument, add_out_arguments, check_out, save
 from invopt.cli.script import add_script_arguments, load_problem, title_of
 from invopt.optimize.result import Result
 from invopt.output.comparisons import summary
-from invopt.output.saving import terms_of
+from invopt.output.record import terms_of
 from invopt.uncertainty.readings import readings_of
 from invopt.uncertainty.verdict import judge
 
@@ -45,12 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
         [f["name"], f["values"], f["rms_residual"], f["largest_residual"], f["unit"]]
         for f in map(summary, filter(None, problem.reduced.comparisons()))
     ]
-    for header, rows in (
-        (["Term", "Weight", "Value"], terms),
-        (["Constraint", "Value", "Lower", "Upper"], limits),
-        (["Measured", "Values", "RMS residual", "Largest", ""], fits),
-    ):
-        if rows:
-            say(f"\n{aligned([header, *rows])}")
+    say_table(["Term", "Weight", "Value"], terms)
+    say_table(["Constraint", "Value", "Lower", "Upper"], limits)
+    say_table(["Measured", "Values", "RMS residual", "Largest", "Unit"], fits)
     save(arguments, problem, result, title=title_of(arguments))
     return 0

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from invopt.cli.console import say
-from invopt.output.loading import result_folder
+from invopt.output.record import result_folder
 from invopt.ranks import on_root
 
 from mpi4py import MPI

@@ -7,7 +7,7 @@ hundred times the change of J for a change of p by one per cent, so it compares 
 import argparse
 from itertools import islice
 
-from invopt.cli.console import aligned, say
+from invopt.cli.console import say, say_table
 from invopt.cli.out import add_out_arguments, check_out, count
 from invopt.cli.script import add_script_arguments, load_problem
 from invopt.errors import InputError
@@ -31,13 +31,12 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("The problem lists no parameters, so there are no sensitivities.")
     gradient = problem.gradient(arguments.gradient)
     ranking = Ranking(problem.parameters, gradient)
-    say(f"Objective: {problem.value():.10g}\n")
+    say(f"Objective: {problem.value():.10g}")
     rows = [
         [row.rank, row.label, row.value, row.derivative, row.scaled, row.place]
         for row in islice(ranking, arguments.top)
     ]
-    where = "At" if any(row[-1] for row in rows) else ""
-    say(aligned([["Rank", "Parameter", "p", "dJ/dp", "p dJ/dp", where], *rows]))
+    say_table(["Rank", "Parameter", "p", "dJ/dp", "p dJ/dp", "At"], rows)
     if len(ranking) > len(rows):
         say(f"... and {len(ranking) - len(rows)} more. --top shows more, and --out saves all.")
     if arguments.out and holds_first_rank(problem.reduced.design.comm):

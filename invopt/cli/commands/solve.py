@@ -27,21 +27,18 @@ from invopt.uncertainty.regularisation import RULES
 
 from mpi4py import MPI
 
+_GRADIENTS = ("adjoint", "direct", "finite-difference")
 _OPTIONS = ("method", "tolerance", "max_iterations", "gradient", "seed", "standard_errors")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_script_arguments(parser)
     group = parser.add_argument_group("optimiser")
-    group.add_argument(
-        "--method", default="auto", help="auto (the default), a TAO solver or another"
-    )
+    group.add_argument("--method", default="auto", help="the optimiser, by name (auto)")
     group.add_argument("--tolerance", type=float, metavar="X", help="stop at this gradient norm")
     group.add_argument("--max-iterations", type=int, metavar="N", help="stop after this many")
-    group.add_argument(
-        "--gradient", default="adjoint", choices=("adjoint", "direct", "finite-difference")
-    )
-    group.add_argument("--seed", type=int, default=0, metavar="N", help="for what is random")
+    group.add_argument("--gradient", choices=_GRADIENTS, default="adjoint", help="how to find it")
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="for random numbers (0)")
     group = parser.add_argument_group("regularisation and error bars")
     group.add_argument(
         "--regularisation",
@@ -65,8 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="estimate the mesh's effect, from build() with this option changed; may be repeated",
     )
     group.add_argument("--sample", action="store_true", help="draw from the posterior by MCMC")
-    group.add_argument("--draws", type=count, metavar="N", help="for each chain (1000)")
-    group.add_argument("--chains", type=count, metavar="N", help="how many (4)")
+    group.add_argument("--draws", type=count, metavar="N", help="draws in each chain (1000)")
+    group.add_argument("--chains", type=count, metavar="N", help="number of chains (4)")
     add_out_arguments(parser)
     parser.add_argument(
         "--resume", action="store_true", help="go on from the last iterate in --out"
@@ -75,11 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    with _collecting_warnings() as shown:
-        return _solve(arguments, extra={"warnings": shown})
-
-
-def _solve(arguments: argparse.Namespace, extra: dict[str, Any]) -> int:
+    extra: dict[str, Any] = {"warnings": arguments.warnings}  # more entries for result.json
     if arguments.noise is not None and arguments.regularisation in (None, "l-curve"):
         raise InputError("--noise serves only --regularisation discrepancy or evidence.")
     sizes = {name: given for name in ("draws", "chains") if (given := getattr(arguments, name))}
@@ -158,23 +151,6 @@ def _check_folder(arguments: argparse.Namespace) -> bool:
 
 
 @contextmanager
-def _collecting_warnings() -> Iterator[list[str]]:
-    """Give a list that fills with the warnings to the user, which the report repeats at its top."""
-    shown, show = list[str](), warnings.showwarning
-
-    def collect(message: Any, category: type[Warning], *where: Any) -> None:
-        if issubclass(category, UserWarning):
-            shown.append(str(message))
-        show(message, category, *where)
-
-    warnings.showwarning = collect  # type: ignore[assignment]
-    try:
-        yield shown
-    finally:
-        warnings.showwarning = show
-
-
-@contextmanager
 def _watching(
     arguments: argparse.Namespace, problem: Problem, checkpoint: Checkpoint | None
 ) -> Iterator[Callable[[Iteration], None]]:
@@ -203,6 +179,7 @@ def _watching(
 
 
 def _outcome(problem: Problem, options: dict[str, Any]) -> Result:
+    """The result of the solve, also if it has not converged."""
     try:
         return problem.solve(**options)
     except NotConvergedError as error:
@@ -212,6 +189,7 @@ def _outcome(problem: Problem, options: dict[str, Any]) -> Result:
 
 
 def _add_laplace(problem: Problem, result: Result, seed: int) -> dict[str, Any]:
+    """Add the fields' error bars to the result, and give the entry for result.json."""
     posterior = laplace(problem, seed=seed)
     result.standard_errors = posterior.standard_deviations | result.standard_errors
     say("\n" + "\n\n".join([str(posterior), *result._curve_tables()]))  # now with their errors

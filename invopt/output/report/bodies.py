@@ -6,18 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from invopt.output.arrays import open_rows
+from invopt.output.evaluation import parts
 from invopt.output.fields import FieldReader
+from invopt.output.files import Record
 from invopt.output.report import meshes, pictures
 from invopt.output.report.figures import with_unit
 from invopt.output.report.markup import Markup, extent, image, number, tag
-from invopt.output.sampling import parts
 
 import numpy as np
 from dolfinx import fem
 from matplotlib.figure import Figure
 from mpi4py import MPI
-
-type Record = Mapping[str, Any]
 
 MOST_CELLS, _MOST_PICTURES, _MOST_MESHES, _MOST_MOMENTS = 500_000, 12, 4, 4
 _NO_DISPLACEMENTS = ("veloc", "accel", "rate", "flux", "flow")  # in the name of a vector state
@@ -35,15 +34,16 @@ class Sensors:
     def of(cls, entry: Record, columns: Mapping[str, np.ndarray]) -> "Sensors":
         points = np.column_stack([columns.get(axis, 0 * columns["x"]) for axis in "xyz"])
         places, rows = np.unique(points, axis=0, return_index=True)
-        if "sensor" not in columns:
-            return cls(entry["name"], places, [""] * len(rows))
-        return cls(
-            entry["name"], places, [entry["sensors"][int(i)] for i in columns["sensor"][rows]]
-        )
+        numbers = columns.get("sensor")
+        names = ["" if numbers is None else entry["sensors"][int(numbers[row])] for row in rows]
+        return cls(entry["name"], places, names)
 
 
 def sensors_of(names: Sequence[str], sensors: Sequence[Sensors]) -> tuple[np.ndarray, list[str]]:
-    """Those that belong on some fields. A state named "hot: T" gets those of that experiment."""
+    """The places and names of the sensors to draw on the fields with these names.
+
+    A state named "hot: T" gets the sensors of the experiment "hot". A parameter gets them all.
+    """
     prefixes = tuple("".join(name.rpartition(": ")[:2]) for name in names)
     own = [one for one in sensors if one.misfit.startswith(prefixes)]
     points = np.vstack([np.zeros((0, 3)), *(one.places for one in own)])
@@ -96,18 +96,19 @@ class Bodies:
         yield from _drawn("The mesh", meshes.layout, mesh, shown, *sensors)
 
     def shape(self) -> Iterator[Markup]:
+        """For a shape problem, the final mesh over the first outline."""
         entry = self._record.get("shape")
         if entry and len(open_rows(self._folder, entry["final"]["cells"])) <= MOST_CELLS:
             both = self._reader.mesh(entry["start"]), self._reader.mesh(entry["final"])
             yield from _drawn("The final mesh", meshes.shape, *both)
 
     def parameters(self) -> Iterator[Markup]:
-        record = self._record
-        return self._by_name(
-            {"": record["parameters"], "standard error of ": record["standard_errors"]}
-        )
+        """Each fitted field, and its standard error."""
+        values, errors = self._record["parameters"], self._record["standard_errors"]
+        return self._by_name({"": values, "standard error of ": errors})
 
     def sampled(self) -> Iterator[Markup]:
+        """The posterior mean and standard deviation of each field."""
         entry = self._record.get("sampling", {})
         means, deviations = entry.get("means", {}), entry.get("standard_deviations", {})
         return self._by_name({"mean of ": means, "standard deviation of ": deviations})
@@ -121,21 +122,22 @@ class Bodies:
         return self._fields(shown)
 
     def states(self) -> Iterator[Markup]:
+        """Each state. An experiment's first, if it is a displacement, deforms the body."""
         units = {entry["name"]: entry["unit"] for entry in self._record["comparisons"]}
         units |= self._record.get("state_units", {})
         shown: list[tuple[str, Any, dict[str, Any]]] = []
+        first_states: dict[str, str] = {}  # by experiment
         for name, entry in self._record["states"].items():
-            own = name.rpartition(": ")[2].lower()
-            deforms = not any(word in own for word in _NO_DISPLACEMENTS)
-            is_first = all(
-                o["owner"].rpartition(": ")[0] != name.rpartition(": ")[0] for *_, o in shown
-            )
-            options: dict[str, Any] = {"owner": name, "deforms": deforms and is_first}
-            options["deforms"] |= own.endswith(" hz")  # a mode, or a part of a response
+            experiment, _, own = name.rpartition(": ")
+            is_first = first_states.setdefault(experiment, name) == name
+            deforms = is_first and not any(word in own.lower() for word in _NO_DISPLACEMENTS)
+            is_mode = own.lower().endswith(" hz")  # or a part of a harmonic response
+            options = {"owner": name, "deforms": deforms or is_mode}
             shown.append((with_unit(name, units.get(name, "")), entry, options))
         return self._fields(shown)
 
     def _fields(self, shown: list[tuple[str, Any, dict[str, Any]]]) -> Iterator[Markup]:
+        """Draw the fields among some (title, entry of result.json, options of `_field`)."""
         fields = [one for one in shown if isinstance(one[1], dict)]
         items: list[Markup] = []
         for title, entry, options in fields[:_MOST_PICTURES]:
@@ -158,21 +160,28 @@ class Bodies:
         deforms: bool = False,
         knots: Record | None = None,
     ) -> Iterator[Markup]:
+        """The pictures of one field.
+
+        Args:
+            owner: The name of the state, or "" for a parameter.
+            deforms: Whether to draw it on the deformed body.
+            knots: For a field that changes with time or temperature, its entry under "knots".
+        """
         if function.ufl_element().is_real:
             yield tag("p", f"{title}: {', '.join(map(number, function.x.array))}")
             return
         has_moved = owner and "shape" in self._record  # the sensors' places are those of the start
         places = sensors_of([owner], [] if has_moved else self._sensors)[0]
-        marks = places if len(places) else None
+        sensors = places if len(places) else None
         if knots and len(function.ufl_shape) == 1:
             count = len(knots["places"])
             for knot in np.unique(np.linspace(0, count - 1, _MOST_MOMENTS).round().astype(int)):
                 name = f"{title} at {knots['name']} {number(knots['places'][knot])} {knots['unit']}"
-                yield from _drawn(name, pictures.field, name, function, marks, component=knot)
+                yield from _drawn(name, pictures.field, name, function, sensors, component=knot)
             return
         for name, part in parts(title, function):
             moves = deforms and part is function
-            yield from _drawn(name, pictures.field, name, part, marks, deforms=moves)
+            yield from _drawn(name, pictures.field, name, part, sensors, deforms=moves)
             if part.function_space.mesh.topology.dim == 3 and not part.ufl_shape:
                 yield from _drawn(name, pictures.slices, name, part)
 
@@ -180,6 +189,7 @@ class Bodies:
 def _drawn(
     name: str, draw: Callable[..., Figure | None], *given: Any, **options: Any
 ) -> Iterator[Markup]:
+    """The figure that `draw` makes as an image or, if that fails, a line that says why."""
     try:
         if figure := draw(*given, **options):
             yield image(figure, name)

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-from invopt.output.report.figures import WIDTH
-from invopt.output.report.surfaces import Camera
+from invopt.output.report.figures import MANY_POINTS, WIDTH
+from invopt.output.report.surfaces import AROUND, Camera
 
 import basix
 import numpy as np
 from dolfinx import mesh as meshes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
-
-_AROUND = {3: [0, 1, 2], 4: [0, 1, 3, 2]}  # the corners of a cell, in turn
 
 
 def cell_corners(mesh: meshes.Mesh) -> np.ndarray:
@@ -59,7 +57,7 @@ def draw_cells(ax: Any, corners: np.ndarray, **style: Any) -> Any:
             del style["edgecolors"]
         drawn: Any = LineCollection(list(corners), **style)
     else:
-        polygons: Any = corners[:, _AROUND[corners.shape[1]]]
+        polygons: Any = corners[:, AROUND[corners.shape[1]]]
         drawn = PolyCollection(polygons, **style)
     ax.add_collection(drawn, autolim=False)
     return drawn
@@ -74,8 +72,8 @@ def draw_lines(ax: Any, ends: np.ndarray, **style: Any) -> None:
 def draw_sensors(ax: Any, places: np.ndarray, fill: str = "white", rim: str = "black") -> None:
     size = 6 if len(places) < 30 else 3.5 if len(places) < 500 else 1.2
     style = {"c": fill, "mec": rim, "mew": size / 9, "ms": size, "zorder": 5}
-    loose = {"clip_on": False, "scalex": False, "scaley": False, "rasterized": len(places) > 1000}
-    ax.plot(*places.T, "o", label="sensors", **style, **loose)
+    style |= {"clip_on": False, "rasterized": len(places) > MANY_POINTS}
+    ax.plot(*places.T, "o", label="sensors", scalex=False, scaley=False, **style)
 
 
 def _padded_box(points: np.ndarray) -> np.ndarray:

@@ -3,23 +3,24 @@
 from collections.abc import Iterator, Mapping
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
-from invopt.output.draws import as_samples, read_draws
+from invopt.output.files import Record
 from invopt.output.report.figures import BLUE, PALETTE, panels, shortened, with_unit
 from invopt.output.report.markup import Markup, image, table, tag
 from invopt.output.report.summary import explanations
+from invopt.output.tables import read_samples
 
 import numpy as np
 from matplotlib.figure import Figure
+from mpi4py import MPI
 
 _MOST_TRACES, _MOST_PAIRS, _MOST_DOTS = 6, 6, 4000
 
 
-def draws(folder: Path, record: Mapping[str, Any]) -> Iterator[Markup]:
+def draws(folder: Path, record: Record) -> Iterator[Markup]:
     if not (entry := record.get("sampling")):
         return
-    samples = as_samples(entry, read_draws(folder, entry), dict)
+    samples = read_samples(folder, entry, MPI.COMM_SELF, dict)
     header, *rows = samples.table()
     yield tag("p", samples.headline)
     yield table(header, rows)
@@ -33,9 +34,8 @@ def draws(folder: Path, record: Mapping[str, Any]) -> Iterator[Markup]:
                 sizes[label] = np.asarray(samples.effective_sizes[name])[at]
     if len(series) > _MOST_TRACES:
         yield tag("p", f"The {_MOST_TRACES} entries that mix worst. All are in {entry['file']}.")
-        series = {
-            label: series[label] for label in sorted(sizes, key=sizes.__getitem__)[:_MOST_TRACES]
-        }
+        worst = sorted(sizes, key=sizes.__getitem__)[:_MOST_TRACES]
+        series = {label: series[label] for label in worst}
     if series:
         yield image(_traces(series), "The distribution and the chains of each parameter")
     if len(series) > 1:

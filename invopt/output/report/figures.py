@@ -1,4 +1,4 @@
-"""What all figures share: their style, and becoming an image inside the page."""
+"""What all of the report's figures share: the style, labels, and embedding in the page."""
 
 import base64
 import io
@@ -20,6 +20,7 @@ PALETTE = (
     *("#8c564b", "#e377c2", "#bcbd22", "#000000", "#00665e", "#ffd700"),
 )
 _LONGEST_LABEL = 36
+MANY_POINTS = 1000  # more than this are drawn as pixels, which keeps the page small
 WIDTH = 9.6  # inches, of a figure that spans the page
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE = {
@@ -58,7 +59,7 @@ def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
 
 
 def logarithmic(axis: Any) -> None:
-    """Labels as plain text, since Matplotlib's own are formulae."""
+    """Make an axis logarithmic. Its labels are plain text, since our style parses no mathtext."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     axis.set_major_formatter(_power)
     axis.set_minor_formatter(LogFormatter())
@@ -80,6 +81,7 @@ def shortened(name: str) -> str:
 
 
 def as_uri(figure: Figure) -> str:
+    """The figure as an SVG image inside a data: address, which needs no file of its own."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     svg = re.sub(rb"[\0-\10\13\14\16-\37]", b" ", buffer.getvalue())  # XML forbids these in a name

@@ -18,8 +18,8 @@ class Markup(str):
 
 def tag(name: str, *children: object, **attributes: str) -> Markup:
     inside = "".join(c if isinstance(c, Markup) else html.escape(str(c)) for c in children)
-    marks = "".join(f' {key.rstrip("_")}="{html.escape(v)}"' for key, v in attributes.items())
-    return Markup(f"<{name}{marks}>" + ("" if name == "img" else f"{inside}</{name}>"))
+    listed = "".join(f' {key.rstrip("_")}="{html.escape(v)}"' for key, v in attributes.items())
+    return Markup(f"<{name}{listed}>" + ("" if name == "img" else f"{inside}</{name}>"))
 
 
 def as_text(value: Any) -> str:

@@ -1,25 +1,25 @@
 """What the report says, section by section."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
-from invopt.optimize.result import Verdict
-from invopt.output.files import as_numbers, write_text
-from invopt.output.history import read_history
-from invopt.output.loading import read_comparisons, read_record, read_verdict, understood
+from invopt.output.comparisons import read_comparisons
+from invopt.output.files import Record, as_numbers, reading_entries, write_text
+from invopt.output.record import read_record, read_verdict
 from invopt.output.report import charts
 from invopt.output.report.bodies import Bodies
 from invopt.output.report.draws import draws
-from invopt.output.report.figures import styled, with_unit
+from invopt.output.report.figures import styled
+from invopt.output.report.fits import fits
 from invopt.output.report.markup import Markup, as_text, bullets, image, limits, number, table, tag
 from invopt.output.report.parameters import correlations, other_errors, parameters
 from invopt.output.report.summary import explanations, summary
+from invopt.output.tables import read_history
 
-type Record = Mapping[str, Any]
-
+# The browser then runs no script and fetches nothing, whatever a name in the page holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# The entries of result.json that a section shows. Any other is listed under Details.
 _LAID_OUT = {
     *("format", "title", "converged", "reason", "method", "objective", "iterations", "counts"),
     *("parameters", "standard_errors", "start", "bounds", "constraints", "multipliers", "limits"),
@@ -33,7 +33,7 @@ _LAID_OUT = {
 def write_report(folder: Path) -> Path:
     """Write report.html for the result in a folder. One rank calls this."""
     record = read_record(folder)
-    with understood(folder / "result.json"), styled():
+    with reading_entries(folder / "result.json"), styled():
         body = "\n".join(_body(folder, record))
     style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
     write_text(
@@ -58,7 +58,7 @@ def _body(folder: Path, record: Record) -> Iterator[Markup]:
         "Parameters": [*parameters(record), *bodies.parameters()],
         "Constraints": _constraints(record),
         "Shape": bodies.shape(),
-        "Measured and simulated": _fits(record, verdict, tables),
+        "Measured and simulated": fits(record, verdict, tables),
         "Regularisation": _regularisation(record),
         "Uncertainty": _uncertainty(record),
         "Draws from the posterior": [*draws(folder, record), *bodies.sampled()],
@@ -75,35 +75,13 @@ def _body(folder: Path, record: Record) -> Iterator[Markup]:
 
 
 def _constraints(record: Record) -> Iterator[Markup]:
+    bounds, multipliers = record["limits"], record["multipliers"]
     rows = [
-        [
-            name,
-            number(value),
-            limits(*as_numbers(record["limits"][name])),
-            number(record["multipliers"].get(name), 4),
-        ]
+        [name, number(value), limits(*as_numbers(bounds[name])), number(multipliers.get(name), 4)]
         for name, value in record["constraints"].items()
     ]
     if rows:
         yield table(["Name", "Value", "Limits", "Multiplier"], rows)
-
-
-def _fits(
-    record: Record, verdict: Verdict | None, tables: Sequence[charts.Columns]
-) -> Iterator[Markup]:
-    if verdict and verdict.residuals:
-        header, *rows = verdict.table()
-        yield table(header, rows)
-    for entry, columns in zip(record["comparisons"], tables, strict=True):
-        figure, remark = charts.fit(entry, columns)
-        yield tag("h3", with_unit(entry["name"], entry["unit"]))
-        if "sensor" in columns and not {"x", "time"} & set(columns):  # such as paired modes
-            pairs = zip(columns["sensor"], columns["measured"], columns["simulated"], strict=True)
-            named = [[entry["sensors"][int(i)], *map(number, values)] for i, *values in pairs]
-            yield table(["", "Measured", "Simulated"], named)
-        if remark:
-            yield tag("p", remark)
-        yield image(figure, f"Measured and simulated {entry['name']}")
 
 
 def _regularisation(record: Record) -> Iterator[Markup]:
@@ -134,12 +112,9 @@ def _uncertainty(record: Record) -> Iterator[Markup]:
 
 def _details(record: Record) -> Iterator[Markup]:
     terms = [
-        [
-            t.get("name", t["kind"]),
-            *map(number, (t["weight"], t["value"], t["weight"] * t["value"])),
-        ]
-        for t in record["terms"]
-        if t["weight"]
+        [term.get("name", term["kind"]), *map(number, (w, term["value"], w * term["value"]))]
+        for term in record["terms"]
+        if (w := term["weight"])
     ]
     if len(terms) > 1:
         yield table(["Term", "Weight", "Value", "Weight times value"], terms)

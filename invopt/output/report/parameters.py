@@ -1,16 +1,13 @@
 """The report's tables and charts of the parameters that are numbers, and of their correlations."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
-from invopt.output.files import as_numbers
+from invopt.output.files import Record, as_numbers
 from invopt.output.report import charts
 from invopt.output.report.figures import with_unit
 from invopt.output.report.markup import Markup, as_text, extent, image, limits, number, table, tag
 
 import numpy as np
-
-type Record = Mapping[str, Any]
 
 _MOST_ENTRIES, _MOST_CHARTS, _STRONGEST_PAIRS = 12, 12, 8
 
@@ -36,12 +33,11 @@ def parameters(record: Record) -> Iterator[Markup]:
                 value, error, *rest = _cells(*columns[:, *index])
                 rows.append([f"{name}{list(index) or ''}", value, error, unit, *rest])
             continue
-        held = np.sum((values <= lower) | (values >= upper))
+        active = np.sum((values <= lower) | (values >= upper))
         what = f"{values.size:,} numbers" + (f", against {knots['name']}" if knots else "")
         spans = [extent(array.min(), array.max()) for array in (values, start)]
-        rows.append(
-            [name, spans[0], "", unit, spans[1], "", what + f", {held} at a bound" * bool(held)]
-        )
+        what += f", {active} at a bound" if active else ""
+        rows.append([name, spans[0], "", unit, spans[1], "", what])
         if len(details) < _MOST_CHARTS:
             details.append(
                 _curves(name, unit, knots, columns) if knots else _array(name, unit, columns)
@@ -80,7 +76,7 @@ def _curves(name: str, unit: str, knots: Record, columns: np.ndarray) -> Iterato
 
 
 def other_errors(record: Record) -> Iterator[Markup]:
-    """The errors beside those for independent noise, and the effects of the steps and the mesh."""
+    """A table of how correlated noise, the time step and the mesh affect each parameter."""
     entry, errors, rows = record["uncertainty"] or {}, record["standard_errors"], []
     if not (plain := entry.get("independent_errors")):
         return

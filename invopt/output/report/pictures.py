@@ -3,10 +3,10 @@
 from typing import Any
 
 from invopt.domain.points import locate
+from invopt.output.evaluation import View, values_at
 from invopt.output.report import canvas
 from invopt.output.report.figures import BLUE, GREY, WIDTH
 from invopt.output.report.surfaces import Camera, Surface
-from invopt.output.sampling import View, values_at
 
 import numpy as np
 from dolfinx import fem
@@ -129,9 +129,8 @@ def slices(title: str, function: fem.Function) -> Figure | None:
         sides = np.ptp(box, axis=0)[[first, second]]
         if sides.min() > _SLIVER * np.ptp(box, axis=0).max():
             image = _slice(function, box, first, second)
-            images |= (
-                {(first, second, normal): image} if image.count() > _SLIVER * image.size else {}
-            )
+            if image.count() > _SLIVER * image.size:
+                images[first, second, normal] = image
     if not images:
         return None
     figure = Figure(figsize=(WIDTH / (2 if len(images) == 1 else 1), 3.1))

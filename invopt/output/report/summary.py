@@ -1,12 +1,10 @@
 """The top of the report: the verdicts on the fit and the optimiser, and every warning."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from invopt.optimize.result import Verdict
+from invopt.output.files import Record
 from invopt.output.report.markup import Markup, bullets, number, tag
-
-type Record = Mapping[str, Any]
 
 # Notes that only say how the error bars were found. Every other note is a warning.
 _EXPLANATIONS = (
@@ -28,7 +26,7 @@ _SECTIONS_WITH_NOTES = ("uncertainty", "regularisation", "laplace", "sampling")
 
 
 def summary(record: Record, verdict: Verdict | None, first: float | None) -> Iterator[Markup]:
-    """`first` is the objective at the start."""
+    """The boxes and figures at the top. `first` is the objective at the start."""
     if record["method"] == "forward":
         word, kind = "Forward run", "undecided"
     elif record["converged"]:

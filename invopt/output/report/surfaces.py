@@ -1,4 +1,8 @@
-"""Draws a body in space as its surface, seen from one side in parallel projection."""
+"""Draws a 3-D body as its outer surface, seen from one side in parallel projection.
+
+It uses the painter's algorithm: the faces that look towards the camera are drawn from the farthest
+to the nearest, so that nearer ones cover the rest. That needs no graphics driver.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -11,7 +15,7 @@ from dolfinx.mesh import Mesh
 from matplotlib.collections import PolyCollection
 
 # The corners of a face in turn. A triangle repeats one, so that all faces have four.
-_AROUND = {2: [0, 1, 1, 0], 3: [0, 1, 2, 2], 4: [0, 1, 3, 2]}
+AROUND = {2: [0, 1, 1, 0], 3: [0, 1, 2, 2], 4: [0, 1, 3, 2]}
 _SMOOTH_FROM = 8000  # with so many patches, one colour for each looks continuous
 _SHARP = np.cos(np.radians(30))  # between the normals of two faces that meet in an edge
 
@@ -56,12 +60,12 @@ class Surface:
         entities, self.dimension = basix.topology(mesh.basix_cell()), mesh.topology.dim
         self._cell_nodes = mesh.geometry.dofmaps[0][:, : len(entities[0])]
         faces = entities[min(self.dimension, 2)]
-        around = np.array([np.take(face, _AROUND[len(face)]) for face in faces])
+        around = np.array([np.take(face, AROUND[len(face)]) for face in faces])
         chosen = np.arange(len(self._cell_nodes) * len(around))
         if self.dimension == 3:
             own = np.sort(self._cell_nodes[:, around].reshape(-1, 4), axis=1)
             own[:, 1:][own[:, 1:] == own[:, :-1]] = -1  # the corner that a triangle repeats
-            order, starts, counts = _alike(np.sort(own, axis=1))
+            order, starts, counts = _equal_rows(np.sort(own, axis=1))
             chosen = order[starts[counts == 1]]
         self._cells, sides = np.divmod(chosen, len(around))
         self._corners, self._x = around[sides], mesh.geometry.x
@@ -100,7 +104,7 @@ class Surface:
         nodes = self.on_faces(self._cell_nodes)
         ends = np.sort(np.dstack([nodes, np.roll(nodes, 1, axis=1)]).reshape(-1, 2), axis=1)
         real = np.flatnonzero(ends[:, 0] != ends[:, 1])
-        order, starts, counts = _alike(ends[real])
+        order, starts, counts = _equal_rows(ends[real])
         first, last = real[order[starts]], real[order[starts + counts - 1]]
         normals = _normals(self.corners)
         is_sharp = abs(np.sum(normals[first // 4] * normals[last // 4], axis=1)) < _SHARP
@@ -130,7 +134,7 @@ class Surface:
         return drawn
 
 
-def _alike(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """An order that puts equal rows together, with the start and the length of each such run."""
     order = np.lexsort(rows.T)
     starts = np.flatnonzero(np.append(True, np.diff(rows[order], axis=0).any(axis=1)))

@@ -1,4 +1,8 @@
-"""Evaluates a field of any element: at nodes or cell centres to show it, or on another mesh."""
+"""Evaluates a finite element function of any element at points.
+
+ParaView and the report need its values at the nodes or the cells' centres (`View`), and a restart
+on another mesh needs them at that mesh's interpolation points (`transfer`).
+"""
 
 from collections.abc import Iterator
 
@@ -12,6 +16,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+_NUDGE = 1e-5  # of the way to its cell's centre, which moves a point off the cell's edge
+# In cells. A finer mesh follows a curved boundary more closely, and so reaches a little further.
+_REACH = 0.5
+_ROUND_OFF = 1e-9  # of a cell's size; a point that is nearer to the mesh lies inside it
+
 
 def parts(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Function]]:
     """The function itself or, if it is a mixed one, views of its parts."""
@@ -24,7 +33,10 @@ def parts(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Function
 
 
 def values_at(function: fem.Function, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """One row for each point. A field at quadrature points gives its mean over the cell."""
+    """The function at points that lie in these cells, with one row for each point.
+
+    A function at quadrature points has no values between them, so it gives its mean over the cell.
+    """
     space, element = function.function_space, function.ufl_element()
     if element.is_real:
         return np.tile(function.x.array, (len(cells), 1))
@@ -65,7 +77,7 @@ class View:
 
 
 def transfer(source: fem.Function, target: fem.Function) -> None:
-    """Interpolate a field whose whole mesh this rank holds. It does not communicate."""
+    """Interpolate `source` into `target`. This rank must hold all of the source's mesh."""
     olds, news = (list(parts(source.name, function)) for function in (source, target))
     before, after = ([part.ufl_shape for _, part in side] for side in (olds, news))
     old_mesh, new_mesh = source.function_space.mesh, target.function_space.mesh
@@ -81,24 +93,23 @@ def transfer(source: fem.Function, target: fem.Function) -> None:
 
 
 def _sampled(name: str, function: fem.Function, points: np.ndarray, onto: Mesh) -> np.ndarray:
-    """The values at the interpolation points of a mesh, which come cell after cell."""
+    """The function at `points`, which are the interpolation points of `onto`, cell by cell."""
     mesh, count = function.function_space.mesh, len(onto.geometry.dofmaps[0])
     middle = np.tile(basix.geometry(onto.basix_cell()).mean(axis=0), (count, 1))
     centres = _padded(Sites(onto, np.arange(count), middle).coordinates)
     # Where the field jumps, a point on an edge takes the side on which its own cell lies.
-    inward = 1e-5 * (np.repeat(centres, len(points) // count, axis=0) - points)
+    inward = _NUDGE * (np.repeat(centres, len(points) // count, axis=0) - points)
     sites = locate(mesh, points + inward, nearest=True).sites
     found = _padded(sites.coordinates)
     gaps = np.linalg.norm(found - points - inward, axis=1)
     sizes = mesh.h(mesh.topology.dim, sites.cells.astype(np.int32))
-    # A finer mesh follows a curved boundary more closely, and so reaches a little further.
-    if (far := gaps > 0.5 * sizes).any():
+    if (far := gaps > _REACH * sizes).any():
         raise InputError(
             f"The stored '{name}' does not cover this mesh: the point "
             f"{tuple(points[far.argmax()].round(12).tolist())} lies {gaps[far.argmax()]:.3g} "
             "outside its own. Check that both have the same shape and units."
         )
-    is_inside = gaps <= 1e-9 * sizes
+    is_inside = gaps <= _ROUND_OFF * sizes
     return values_at(function, np.where(is_inside[:, None], points, found), sites.cells)
 
 
