@@ -89,11 +89,13 @@ def run(page: Path) -> Iterator[tuple[Example, str, Figure | None]]:
             plt.close("all")
 
 
-def save_picture(figure: Figure, path: Path, dpi: int = 100) -> None:
+def save_picture(
+    figure: Figure, path: Path, dpi: int = 100, colours: int = PICTURE_COLOURS
+) -> None:
     drawn = io.BytesIO()
     figure.savefig(drawn, format="png", dpi=dpi)
     image = Image.open(drawn).convert("RGB")
-    image.quantize(PICTURE_COLOURS, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    image.quantize(colours, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
 def renew(page: Path) -> None:

@@ -3,6 +3,7 @@
 import re
 from urllib.parse import unquote, urlsplit
 
+from docs import gallery
 from docs.examples import ROOT, examples, parse, renew, run
 
 import pytest
@@ -69,3 +70,13 @@ def test_broken_links_are_found(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("# The `run` script\n[a](page.md#the-run-script) [b](#no) ![c](c.png) `[d](e)`")
     assert list(broken_links(page)) == ["#no", "c.png"]
+
+
+def test_the_gallery_has_every_problem():
+    """If it fails, `./run python -m docs.gallery` renews the page."""
+    text = gallery.PAGE.read_text(encoding="utf-8")
+    assert text == gallery.page()
+    assert [s for s in ROOT.glob("problems/**/*.py") if str(s.relative_to(ROOT)) not in text] == []
+    pictures = set((gallery.PICTURES / "gallery").iterdir())
+    assert pictures == {gallery.thumbnail(script) for script in gallery.scripts()}
+    assert max(picture.stat().st_size for picture in pictures) < 12_000

@@ -1,4 +1,4 @@
-"""Finds the strengths of three point heat sources from four temperatures.
+"""Finds the strengths of three point heat sources from the four temperatures of a MOOSE test.
 
 A 1 x 1.4 plate with a conductivity of 5 is held at 300 K all round. The set-up and the readings
 are those of the `point_loads` test of the MOOSE optimization module (Idaho National Laboratory).

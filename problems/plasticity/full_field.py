@@ -1,4 +1,4 @@
-"""Calibrates a metal from a camera's view of a notched plate, and the force of the machine.
+"""Calibrates a metal from simulated digital image correlation of a notched plate, and the force.
 
 A quarter of the plate, 1 mm thick, is pulled by its end and then let back a little. Image
 correlation gives a table of displacements for each frame, on its own grid of points, and loses some
