@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 
-from invopt.data.column import Column, spans
+from invopt.data.column import Column
 from invopt.data.files import Row
 from invopt.data.headers import is_bookkeeping, is_time
 from invopt.data.layout import Layout, filled, second_table
@@ -17,7 +17,7 @@ import numpy as np
 _LOOKBACK = 100
 
 
-class Blocks:
+class RepeatedHeaders:
     """Takes the repeated headings out of the rows of data, and remembers where they stood.
 
     Args:
@@ -96,16 +96,8 @@ class Blocks:
                     "this one."
                 )
 
-    def describe(self) -> list[str]:
-        if not self.headers:
-            return []
-        return [
-            f"Joined {len(self.headers) + 1} blocks with the same header, and skipped "
-            f"{spans(sorted(self.skipped))} between them."
-        ]
-
 
 def _form(row: Row) -> tuple[str, int] | int:
-    """What a line of details keeps from one block to the next: its label and its length."""
+    """A title's label and number of cells, by which it is recognised above a later block."""
     label = "".join(re.findall(r"[^\W\d_]{2,}", row.cells[0]))
     return (label, len(filled(row))) if label else row.line

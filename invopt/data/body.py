@@ -22,11 +22,14 @@ _SUMMARY = re.compile(
     "|summe|gesamt|mittelwert|durchschnitt|standardabweichung|somme|moyenne|promedio"
 )
 # A number with something about it, as in "300 K", "1 300,5", "<0.5", "(2.5)" or "300\u00b12".
-_DRESSED = re.compile(r"[<>\u2264\u2265~\u2248(]?\s*([-+\u2212\d.,eE]*)(.*)")
+_ANNOTATED = re.compile(r"[<>\u2264\u2265~\u2248(]?\s*([-+\u2212\d.,eE]*)(.*)")
 
 
 class Body:
-    """The rows of data. Those of a workbook have no delimiter, and cannot have slipped sideways."""
+    """The rows of data, gathered into one string for each column.
+
+    `delimiter` is None for a workbook, whose cells cannot have slipped into other columns.
+    """
 
     def __init__(
         self, source: str, layout: Layout, delimiter: str | None, rows: Iterable[Row]
@@ -54,7 +57,7 @@ class Body:
         if likely:
             self.notices.append(f"Decimal mark: {' and '.join(map(repr, sorted(likely)))}.")
 
-        columns = []
+        columns, in_workbook = [], self.delimiter is None
         for position, text in enumerate(self.texts):
             header, name, unit = headings[position]
             if not header and not text.strip():
@@ -66,20 +69,19 @@ class Body:
             is_text = bool(is_bad.all()) and _is_text(text)
             name = name or f"column {position + 1}"
             kept_text = text if is_bad.any() else None
-            columns.append(
-                Column(
-                    position, header, name, unit, numbers, kept_text, is_text, not self.delimiter
-                )
-            )
+            column = Column(position, header, name, unit, numbers, kept_text, is_text, in_workbook)
+            columns.append(column)
         return columns
 
     def _heading(self, position: int) -> tuple[str, str, str]:
         """A column's whole header, its name and its unit."""
         header = _heading_cell(self.layout.names, position)
         name, unit = name_and_unit(header)
-        return header, name, without_brackets(_heading_cell(self.layout.units, position)) or unit
+        below = without_brackets(_heading_cell(self.layout.units, position))
+        return header, name, below if below.strip("-\u2013") else unit or below  # A dash says less.
 
     def _gather(self, rows: Iterable[Row]) -> tuple[list[str], np.ndarray]:
+        """Each column's cells, one on a line, and the file's line of each row."""
         width = self.width
         pieces: list[list[str]] = [[] for _ in range(width)]
         cells: list[str] = []
@@ -214,9 +216,9 @@ def _is_text(column: str) -> bool:
     for cell in map(str.strip, column.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]):
         if is_stamp(cell):
             continue
-        number, rest = _DRESSED.findall(cell)[0]
-        is_dressing = re.match(r"$|[\s\u00b1)]|/-", rest) or is_unit(rest)
-        if numerals.is_number(cell) or (numerals.is_number(number.rstrip("+-")) and is_dressing):
+        number, rest = _ANNOTATED.findall(cell)[0]
+        is_annotation = re.match(r"$|[\s\u00b1)]|/-", rest) or is_unit(rest)
+        if numerals.is_number(cell) or (numerals.is_number(number.rstrip("+-")) and is_annotation):
             return False
         if numerals.is_missing(cell) and cell.strip("-").lower() not in ("", "none"):
             return False

@@ -8,8 +8,9 @@ from typing import Any
 from invopt.data.column import spans
 from invopt.data.headers import same_unit
 from invopt.data.measurements import Measurements
-from invopt.data.parts import Parts, unit_notices
-from invopt.data.table import Table, repeated
+from invopt.data.roles import Roles, unit_notices
+from invopt.data.table import Table
+from invopt.data.time_steps import repeated
 from invopt.errors import InputError
 
 import numpy as np
@@ -39,7 +40,10 @@ def read_channels(
     weights: Any,
     is_timed: bool,
 ) -> Measurements:
-    """The readings of each row in turn, sensor by sensor, without the gaps."""
+    """The measurements of a table with a column for each sensor: row by row, without the gaps.
+
+    The arrays here have an axis for the rows, one for the sensors and one for the components.
+    """
     sensors = _sensors(table, positions, components)
     sigmas, factors = _for_each(sensors, "sigma", sigma), _for_each(sensors, "weights", weights)
     if weights is not None and len({np.shape(factor) for factor in factors}) > 1:
@@ -98,29 +102,29 @@ def positions_in(
     places: Table, log: Table, axes: dict[str, object], components: Sequence[str], find_sigma: bool
 ) -> tuple[dict[str, np.ndarray], dict[str, float] | None, list[str]]:
     """The position and sigma of each sensor that a table lists, and notices on that table."""
-    parts = Parts(places, axes | {"sigma": ... if find_sigma else None}, has_values=False)
+    roles = Roles(places, axes | {"sigma": ... if find_sigma else None}, has_values=False)
 
     def unknown(index: int) -> list[str]:
         names = places._columns[index].cells()
         return [n for n in names if not all(_spellings(log, n, c) for c in components or [""])]
 
-    if not (unused := parts.unused()):
+    if not (unused := roles.unused()):
         raise InputError(f"{places.source} needs a column with the names of the sensors.")
     labels = min(unused, key=lambda i: (len(unknown(i)), not places._columns[i].is_text))
     if lacking := unknown(labels):
         raise InputError(
             f"{places.source} lists the sensor {lacking[0]!r}, but {log.source} has no such column"
             f"{' for each component' * bool(components)}. Its columns are "
-            f"{', '.join(map(repr, log.names))}. To leave a sensor out, start its line with #."
+            f"{log._listed()}. To leave a sensor out, start its line with #."
         )
     names = places._columns[labels].cells()
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{places.source} lists the sensor {twice[0]!r} twice.")
-    sigmas = parts.deviations()
-    notices = [f"Positions: {places.source}.", parts.describe()[0]]
-    notices += unit_notices(parts.units("x", "y", "z"), None)
+    sigmas = roles.deviations()
+    notices = [f"Positions: {places.source}.", roles.describe()[0]]
+    notices += unit_notices(roles.units("x", "y", "z"), None)
     return (
-        dict(zip(names, parts.points(), strict=True)),
+        dict(zip(names, roles.points(), strict=True)),
         None if sigmas is None else dict(zip(names, sigmas.tolist(), strict=True)),
         notices,
     )
@@ -247,11 +251,9 @@ def _short_name(labels: list[str]) -> str:
 
 
 def _describe(table: Table, sensors: list[Sensor], is_timed: bool) -> str:
-    def listed(indices: Sequence[int]) -> str:
-        return ", ".join(repr(table.names[index]) for index in indices)
-
-    taken = [f"time = {listed(table._clock.columns)}"] if is_timed and table._clock.columns else []
-    if taken and not table._timing.given and table._own_clocks(table._clock.columns):
+    clock = table._clock.columns
+    taken = [f"time = {table._listed(clock)}"] if is_timed and clock else []
+    if taken and not table._timing.given and table._channel_clocks(clock):
         taken = ["time = the column of time beside each sensor"]
-    taken.append(f"sensors = {listed([index for sensor in sensors for index in sensor.columns])}")
+    taken.append(f"sensors = {table._listed([i for sensor in sensors for i in sensor.columns])}")
     return f"Columns: {'; '.join(taken)}."

@@ -1,14 +1,15 @@
-"""Puts a table on a clock: elapsed times from the user's start, in a window, thinned."""
+"""Gives each row of a table its time, and applies the options `start`, `window` and `every`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from invopt.data.column import Column
 from invopt.data.headers import is_time, seconds_in
-from invopt.data.table import Clock, Table, disorder
-from invopt.data.time_columns import Record, find_time, read_time, stamp_groups
-from invopt.data.timeline import Timeline, usual_step
-from invopt.data.timing import Instant, Timing
+from invopt.data.options import Instant, Timing
+from invopt.data.table import Clock, Table
+from invopt.data.time_columns import Record, calendar_fields, find_time, read_time, stamp_groups
+from invopt.data.time_steps import order_error, usual_step
+from invopt.data.timeline import Timeline
 from invopt.errors import InputError
 
 import numpy as np
@@ -33,13 +34,18 @@ def on_clock(table: Table, timing: Timing) -> Table:
     except InputError as error:
         if set(timing.given) - {"time", "every"}:
             raise
-        clock, kept, notices = Clock(indices, fault=str(error)), _thinned(table, None, timing), []
-        timeline = None
+        clock, timeline, notices = Clock(indices, fault=str(error)), None, []
+        kept = np.arange(len(table))[:: timing.every]
     else:
-        times, timeline = _from_start(table, record, timing), record.timeline
+        times, timeline, zero = record.times, record.timeline, 0.0
+        if timing.start is not None:
+            zero = _at(table, record, "start", timing.start)
+            times = _rounded(times - zero, like=times)
         clock = Clock(indices, times, record.unit, is_elapsed=record.timeline is not None)
-        clock.disorder = disorder(record.times, table.source, table.lines)
-        kept = _thinned(table, clock.times, timing, _in_window(table, record, clock, timing))
+        clock.order_error = order_error(record.times, table.source, table.lines)
+        kept = _in_window(table, record, zero, timing)
+        if timing.every:  # It counts times and not rows, so the rows of one time stay together.
+            kept = kept[np.unique(times[kept], return_inverse=True)[1] % timing.every == 0]
         notices = _describe(table, record, indices, timing)
     if len(kept) < len(table):
         notices.append(
@@ -51,6 +57,19 @@ def on_clock(table: Table, timing: Timing) -> Table:
     return timed._picked(kept) if len(kept) < len(table) else timed
 
 
+def with_options(table: Table, timing: Timing, missing: tuple[float | str, ...]) -> Table:
+    """A table that was read earlier, with more options. Its clock can be set only once."""
+    if timing.given and table._untimed is not None:
+        return on_clock(table._untimed._with_missing(missing), timing)
+    is_same_time = all(table.index(name) in table._clock.columns for name in timing.names)
+    if replace(timing, time=None).given or not is_same_time:
+        raise InputError(
+            f"The table of {table.source} was read with `{table._timing.given[0]}`, so its clock "
+            f"is set. Pass `{timing.given[-1]}` to read_table too, and not to read_measurements."
+        )
+    return table._with_missing(missing)
+
+
 def _record(table: Table, indices: list[int], timing: Timing) -> Record:
     """The times of all rows, in the unit that the user wants."""
     if timing.interval is not None:
@@ -59,10 +78,10 @@ def _record(table: Table, indices: list[int], timing: Timing) -> Record:
         return record
     if not indices:
         raise InputError(
-            f"{table.source}: none of the columns {', '.join(map(repr, table.names))} is the time. "
+            f"{table.source}: none of the columns {table._listed()} is the time. "
             "Name it with `time`, or pass the time between rows as `interval`."
         )
-    if timing.given and not timing.names and table._own_clocks(indices):
+    if timing.given and not timing.names and table._channel_clocks(indices):
         raise InputError(
             f"{table.source}: the channels have times of their own, so there is no one clock for "
             f"`{timing.given[0]}`. Name the one to use, as in "
@@ -96,39 +115,22 @@ def _at(table: Table, record: Record, option: str, instant: Instant) -> float:
         raise InputError(f"{table.source}, `{option}`: {error}") from None
 
 
-def _from_start(table: Table, record: Record, timing: Timing) -> np.ndarray:
-    if timing.start is None:
-        return record.times
-    return _rounded(record.times - _at(table, record, "start", timing.start), like=record.times)
-
-
-def _in_window(table: Table, record: Record, clock: Clock, timing: Timing) -> np.ndarray:
-    """A mask of the rows to keep. Those before the start go, unless a window reaches back."""
-    zero = 0.0 if timing.start is None else _at(table, record, "start", timing.start)
+def _in_window(table: Table, record: Record, zero: float, timing: Timing) -> np.ndarray:
+    """The rows to keep. Those before the start go, unless a window reaches back."""
     limits = [-np.inf if timing.start is None else 0.0, np.inf]
     for side, end in enumerate(timing.window or ()):
         if end is not None:
             is_number = isinstance(end, int | float | np.number)
             limits[side] = _at(table, record, "window", end) - (0 if is_number else zero)
     slack = 10.0 ** (1 - _DIGITS) * abs(record.times).max()
-    is_inside = (clock.times >= limits[0] - slack) & (clock.times <= limits[1] + slack)
+    times = record.times - zero
+    is_inside = (times >= limits[0] - slack) & (times <= limits[1] + slack)
     if not is_inside.any():
         raise InputError(
             f"{table.source}: no row lies between {limits[0]:g} and {limits[1]:g}. The times run "
-            f"from {clock.times.min():g} to {clock.times.max():g}. Check `start` and `window`."
+            f"from {times.min():g} to {times.max():g}. Check `start` and `window`."
         )
-    return is_inside
-
-
-def _thinned(
-    table: Table, times: np.ndarray | None, timing: Timing, is_inside: np.ndarray | None = None
-) -> np.ndarray:
-    """The indices of the rows at every n-th time, so that the rows of one time stay together."""
-    rows = np.arange(len(table)) if is_inside is None else np.flatnonzero(is_inside)
-    if timing.every is None:
-        return rows
-    ranks = rows if times is None else np.unique(times[rows], return_inverse=True)[1]
-    return rows[ranks % timing.every == 0]
+    return np.flatnonzero(is_inside)
 
 
 def _with_times(
@@ -141,7 +143,7 @@ def _with_times(
         for index in indices:
             columns[index] = replace(columns[index], **changes)  # type: ignore[arg-type]
 
-    twins = {twin.position for twin in table._own_clocks(clock.columns)}
+    twins = {twin.position for twin in table._channel_clocks(clock.columns)}
     for group in groups:
         if not set(group) & set(clock.columns):
             try:
@@ -150,25 +152,25 @@ def _with_times(
                 if timeline and stamps and twins & {columns[i].position for i in group}:
                     # The stamps of all channels count from one moment.
                     times = _rounded(times + timeline.locate(stamps.cells[stamps.first_row]))
-                objection = disorder(times, table.source, table.lines)
-                put([i for i in group if columns[i].is_text], values=times, objection=objection)
+                cause = order_error(times, table.source, table.lines)
+                put([i for i in group if columns[i].is_text], values=times, error=cause)
             except InputError as error:
-                put([i for i in group if columns[i].is_text], objection=str(error))
+                put([i for i in group if columns[i].is_text], error=str(error))
     own = [i for i in clock.columns if columns[i].text is not None and columns[i].is_text]
     if clock.fault:
-        put(own, objection=clock.fault)
+        put(own, error=clock.fault)
         return columns
-    put(own, values=clock.times, objection=clock.disorder)
+    put(own, values=clock.times, error=clock.order_error)
     if timing.moves_times:
         # Any other column of time would be off the clock that the user has just set.
         others = {i for i, column in enumerate(columns) if is_time(column.name)}
         for index in others.union(*groups) - set(clock.columns):
-            objection = (
+            cause = (
                 f"{table.source}, {columns[index].label} is not on the table's clock. Use the "
                 "table's `times`, or name this column as `time`."
             )
-            put([index], objection=objection)
-        if not own:
+            put([index], error=cause)
+        if not own and not calendar_fields([columns[i] for i in clock.columns]):
             put(clock.columns, values=clock.times, text=None, unit=clock.unit or "")
     return columns
 

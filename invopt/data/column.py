@@ -30,7 +30,7 @@ class Column:
         text: The cells, one on each line. It is kept only if some of them are not numbers.
         is_text: Whether the column holds labels or stamps, and not numbers that cannot be read.
         missing: The numbers and texts that the user says stand for no reading.
-        objection: Why the values must not be handed out, if there is such a reason.
+        error: The error to raise if the values are asked for, or "".
     """
 
     position: int
@@ -42,7 +42,7 @@ class Column:
     is_text: bool = False
     is_in_workbook: bool = False
     missing: tuple[float | str, ...] = ()
-    objection: str = ""
+    error: str = ""
 
     @property
     def label(self) -> str:
@@ -57,7 +57,7 @@ class Column:
     @property
     def numbers(self) -> np.ndarray | None:
         """The values, if every row has one."""
-        return None if self.objection or self.is_bad.any() else self.values
+        return None if self.error or self.is_bad.any() else self.values
 
     def cells(self, count: int | None = None) -> list[str]:
         """The trimmed cells, or the first `count` of them."""
@@ -94,9 +94,9 @@ class Column:
         return f"{counted} ({shown}; {spans(lines[is_gap])})"
 
     def fault(self, source: str, lines: np.ndarray, is_bad: np.ndarray | None = None) -> str:
-        """Why there are no `numbers`, or what is wrong in the rows of a mask."""
-        if self.objection:
-            return self.objection
+        """The error for the first cell without a number, or for the first row of a mask."""
+        if self.error:
+            return self.error
         row, *others = np.flatnonzero(self.is_bad if is_bad is None else is_bad).tolist()
         cell = self.cells(row + 1)[row]
         if not cell:
@@ -105,7 +105,7 @@ class Column:
                 cause += " A formula has a value only once a spreadsheet program has saved it."
         elif np.isfinite(self.values[row]):
             cause = f"{cell!r} marks a missing reading. Correct it or remove the row."
-        elif numerals.has_two_readings(cell):
+        elif numerals.is_ambiguous(cell):
             cause = (
                 f"in {cell!r} the mark may be decimal or separate thousands. "
                 "Pass decimal=',' or decimal='.' to say which is the decimal mark."
@@ -122,7 +122,11 @@ class Column:
 
 
 def _is_fill(values: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
-    """The rows that hold a usual fill value, farther from every reading than readings jump."""
+    """The rows that hold a logger's usual number for no reading, such as -9999.
+
+    A sensor could read the same number. So it counts as a fill value only if it lies farther from
+    every other reading than twice the largest step between readings.
+    """
     is_suspect = np.isin(values, _USUAL_FILLS)
     readings = values[~is_suspect & ~is_gap]
     if not is_suspect.any() or not readings.size:

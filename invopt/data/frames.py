@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from invopt.data.headers import key
 from invopt.data.measurements import Measurements
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike
 
 
 def frame_times(times: ArrayLike | None, sources: Sequence[str]) -> np.ndarray:
-    """The time of each file, unless the two lists seem to be out of step."""
+    """The time of each file. It is an error if the numbers in their names suggest another order."""
     moments = np.zeros(0) if times is None else real_array(times, "`times`").ravel()
     if not sources:
         raise InputError("The list of files is empty. Check the folder and the pattern.")
@@ -43,29 +44,21 @@ def joined(
     tables: Sequence[Table], frames: Sequence[Measurements], times: np.ndarray
 ) -> Measurements:
     """The rows of all frames in turn, each of which remembers its file and line."""
-    first, counts = frames[0], list(map(len, frames))
+    first, counts, lengths = frames[0], list(map(len, frames)), set[str]()
     for table, frame in zip(tables, frames, strict=True):
         _check_frame(table, frame)
-        if _kind(frame) != _kind(first) or _has_other_units(table, tables[0]):
+        lengths |= {frame._length_unit} - {""}  # whatever the coordinates are called
+        if _kind(frame) != _kind(first) or _has_other_units(table, tables[0]) or len(lengths) > 1:
             raise InputError(
                 f"{table.source} has other columns or units than {tables[0].source}. Export all "
                 "frames alike, and leave other files out of the list."
             )
-
-    def rows(name: str) -> np.ndarray | None:
-        parts = [getattr(frame, name) for frame in frames]
-        return None if parts[0] is None else np.concatenate(parts)
-
-    whole = Measurements(
-        np.concatenate([frame.points for frame in frames]),
-        np.concatenate([frame.values for frame in frames]),
-        times=np.repeat(times, counts),
-        sigma=rows("sigma"),
-        weights=rows("weights"),
-        name=first.name,
-        unit=first.unit,
-        names=rows("names"),
-    )
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(frame, name) for frame in frames])
+        for name in ("points", "values", "sigma", "weights", "names")
+        if getattr(first, name) is not None
+    }
+    whole = Measurements(**arrays, times=np.repeat(times, counts), name=first.name, unit=first.unit)
     whole._origin = np.repeat(np.array([frame._origin for frame in frames], object), counts)
     whole._row_numbers = np.concatenate([frame._row_numbers for frame in frames])
     common = [notice for notice in first.notices if all(notice in f.notices for f in frames)]

@@ -6,8 +6,8 @@ import unicodedata
 _PREFIXED = "m|s|g|N|Pa|J|W|V|A|Hz|K|rad|bar|mol|L|Nm|\u03a9|\u03b5|strain"
 _PLAIN = (
     "in|inch|inches|ft|mil|lb|lbs|lbf|kip|kips|kgf|psi|ksi|Msi|atm|min|h|hr|hours?|d|days?|sec|secs"
-    "|seconds?|minutes?|met(?:er|re)s?|deg|degrees?|(?:[Dd]eg[ ._]?|DEG ?|[°\u309a] ?|o)?[CF]|°K?"
-    "|[Dd]eg ?K|Seconds|Minutes|Hours|[mu]sec|Volts?|m?V(?:DC|AC|dc)|[Oo]hms?|OHM"
+    "|seconds?|minutes?|met(?:er|re)s?|deg|degrees?|(?:[Dd]eg[ ._]?|DEG ?|[°\u309a] ?|o)?[CF]"
+    "|°[Kcf]?|[Dd]eg ?K|Seconds|Minutes|Hours|[mu]sec|Volts?|m?V(?:DC|AC|dc)|[Oo]hms?|OHM"
     "|[Kk]elvin|[Cc]elsius"
     "|%|pct|percent|ppm|rpm|dB|microstrain|counts?|cycles|[MGmgk]pa|[MGK]PA|KN|MM|Sec|SEC"
 )
@@ -39,6 +39,7 @@ _TIME_UNITS = {
     "h|hrs?|hours?": 3600.0,
     "d|days?": 86400.0,
 }
+_TEMPERATURE = r"(?i)(?:deg(?:rees?)?[._]?|[°\u309ao])?([CFK])(?:elsius|elvin)?"
 _BOOKKEEPING = re.compile(
     r"(?:sensor|node|point|probe|gauge|channel|row)?(?:id|no|nr|number|index|name|label)?"
     r"|#|unnamed\d*|weights?.*|(?:time)?step|frame"
@@ -78,15 +79,14 @@ def same_unit(one: str, other: str, *, of_differences: bool = False) -> bool:
 
     def plain(unit: str) -> str:
         text = re.sub(r"\s", "", unicodedata.normalize("NFKC", unit))
-        text = re.sub(
-            r"(?i)^(?:deg(?:rees?)?[._]?|[°\u309ao])?([CFK])(?:elsius|elvin)?$", r"\1", text
-        )
+        if match := re.fullmatch(_TEMPERATURE, text):
+            text = match[1].upper()
         return "K" if of_differences and text == "C" else text
 
     return not one or not other or plain(one) == plain(other)
 
 
-def nicknames(name: str) -> list[str]:
+def aliases(name: str) -> list[str]:
     """The parts of a logger's long name that also tell its column.
 
     They are HOBO's label and serial numbers, Keysight's "101 <Top>", and the name before a zone.

@@ -1,4 +1,11 @@
-"""Finds the names, the units and the first row of data among the first rows of a file."""
+"""Finds the names, the units and the first row of data among the first rows of a file.
+
+Exports put titles, settings and small tables of results above their data. So the rows are read
+from the bottom up, and grouped into blocks: rows with numbers in the same columns, and the rows
+of words above them. The last block is the table, and the lowest row of its heading that has a
+word above most numeric columns holds the names. If an earlier block could as well be the table,
+that is an error, and the user chooses with `first_line` or `last_line`.
+"""
 
 import re
 from collections import Counter
@@ -7,12 +14,11 @@ from dataclasses import dataclass, field
 from invopt.data.files import Row
 from invopt.data.headers import is_time, is_unit, name_and_unit
 from invopt.data.numerals import is_missing, is_number
-from invopt.data.stamps import has_clock, is_stamp
+from invopt.data.stamps import is_stamp
 from invopt.errors import InputError
 
-# Rows. Details above a header, such as a specimen's sizes, are seldom more.
 _ROWS_OF_A_CURVE = 10  # beside so many, a single row under other names is a summary
-_LONGEST_DETAILS = 50
+_LONGEST_DETAILS = 50  # rows; details above a header, such as a specimen's sizes, are seldom more
 
 
 class NoNumbersError(InputError):
@@ -76,8 +82,9 @@ class _Block:
             self.stamp_counts.update(_stamps(row))
 
     def takes(self, row: Row) -> bool:
+        """Whether the row above the block is more of its data."""
         numbers = _numbers(row)
-        if row.is_comment or _is_rule(row) or _is_units(row, self.numeric):
+        if row.is_comment or _is_underline(row) or _is_units(row, self.numeric):
             return False
         # Every channel of a logger's row may be out of range.
         is_logged = _stamps(row) & self.stamped and len(row.cells) == len(self.data[0].cells)
@@ -87,14 +94,14 @@ class _Block:
         """A row of names or units, with a cell above each column."""
         row = aligned(row, width := _usual_width(self))
         if row.spacing:  # One name may stand above a date, its clock time and PM.
-            first = self.data[0].cells
-            for column in reversed(range(1, len(first))):
-                is_tail = has_clock(first[column]) or first[column].upper() in ("AM", "PM")
+            for column, cell in reversed(list(enumerate(self.data[0].cells))[1:]):
+                is_tail = (":" in cell and is_stamp(cell)) or cell.upper() in ("AM", "PM")
                 if len(row.cells) < width and is_tail and column - 1 in self.stamped:
                     row.cells.insert(column - (width - len(row.cells) - 1), "")
         return row
 
     def is_named_by(self, row: Row) -> bool:
+        """Whether the row has different words above most of the numeric columns."""
         numeric = self.numeric
         counters = {column for column, cell in enumerate(row.cells) if cell == "#"}
         names = [row.cells[column] for column in (_words(row) | counters) & numeric]
@@ -130,7 +137,7 @@ def find_layout(
     names = _names(block) if header is None else rows[0] if header else None
     units, first_line = None, block.data[0].line
     if names is not None:
-        below = [row for row in rows if row.line > names.line and not _is_rule(row)]
+        below = [row for row in rows if row.line > names.line and not _is_underline(row)]
         while below:
             if units is None and _is_units(below[0], block.numeric, lenient=bool(header)):
                 units = below[0] if below[0].cells[0] == "%" else block.lined_up(below[0])
@@ -255,7 +262,7 @@ def _main_block(blocks: list[_Block], source: str) -> _Block:
     while earlier and not _has_plain_names(main):
         # The words between two blocks name nothing, so they are bad rows of one table.
         above = earlier.pop(0)
-        if _names(main) and not _is_rival(above, main):
+        if _names(main) and not _may_be_the_table(above, main):
             break
         main.add(above.data + [row for row in main.heading if not row.is_comment])
         main.heading, main.names = above.heading, above.names
@@ -265,7 +272,7 @@ def _main_block(blocks: list[_Block], source: str) -> _Block:
         if repeats:
             main, *earlier = earlier[repeats[-1] :]
     for above in earlier:
-        if _is_rival(above, main) and (names := _names(main)):
+        if _may_be_the_table(above, main) and (names := _names(main)):
             raise second_table(source, names.line, above.data[-1].line)
     return main
 
@@ -282,7 +289,7 @@ def filled(row: Row | None) -> list[str]:
     return "\0".join(trimmed(row).cells).rstrip("\0").split("\0") if row else []
 
 
-def _is_rival(above: _Block, main: _Block) -> bool:
+def _may_be_the_table(above: _Block, main: _Block) -> bool:
     """Whether a block may as well be the table that the user wants."""
     is_wordy = sum(len(_words(row)) for row in above.data) > above.counts.total()
     is_record = above.is_log and _has_plain_names(above)
@@ -312,7 +319,7 @@ def _names(block: _Block) -> Row | None:
     rows = [
         row
         for row in block.heading
-        if not _is_rule(row)
+        if not _is_underline(row)
         and block.is_named_by(lined_up := block.lined_up(row))
         and (len(lined_up.cells) == width or not row.is_comment)
     ]
@@ -353,19 +360,16 @@ def _stamps(row: Row) -> set[int]:
 
 
 def _words(row: Row) -> set[int]:
-    return {
-        column
-        for column, cell in enumerate(row.cells)
-        if cell and not is_number(cell) and not is_missing(cell)
-    }
+    return {i for i, c in enumerate(row.cells) if c and not is_number(c) and not is_missing(c)}
 
 
-def _is_rule(row: Row) -> bool:
+def _is_underline(row: Row) -> bool:
     """Whether the row only underlines the names."""
     return re.fullmatch(r"[-=_:+ ]*[-=_]{8}[-=_:+ ]*", "".join(row.cells)) is not None
 
 
 def _is_units(row: Row, numeric: set[int], *, lenient: bool = False) -> bool:
+    """Whether most numeric columns have a unit in this row, or with `lenient` any has."""
     if any(row.cells[column] != "1" for column in _numbers(row)):
         return False
     cells = [cell for column, cell in enumerate(row.cells) if column in numeric and cell]

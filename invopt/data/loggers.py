@@ -127,7 +127,7 @@ class _LabView:
             last_x = _float(segment[-1].cells[0])
             yield from segment
         if count > 1:
-            self._say(f"Joined {count} segments.")
+            self.notices.append(f"Joined {count} segments.")
 
     def _fill_x(self, segment: list[Row]) -> None:
         """Write out the X values that the tags imply, if all channels have the same."""
@@ -135,20 +135,17 @@ class _LabView:
         axes = {(_float(self._tag("X0", i)), _float(self._tag("Delta_X", i))) for i in channels}
         origin, step = axes.pop() if len(axes) == 1 else (None, None)
         if step is not None and not any(row.cells[0].strip() for row in segment):
-            self._say("X_Value is empty, and was made from X0 and Delta_X.")
+            self.notices.append("X_Value is empty, and was made from X0 and Delta_X.")
             for index, row in enumerate(segment):
                 row.cells[0] = _cell((origin or 0) + index * step)
 
     def _shift_x(self, segment: list[Row], shift: float) -> None:
-        self._say("X_Value starts again in later segments, which were placed by their stamps.")
+        notice = "X_Value starts again in later segments, which were placed by their stamps."
+        self.notices.append(notice)
         for row in segment:
             for column in self.clocks:
                 if column < len(row.cells) and (x := _float(row.cells[column])) is not None:
                     row.cells[column] = _cell(x + shift)
-
-    def _say(self, notice: str) -> None:
-        if notice not in self.notices:
-            self.notices.append(notice)
 
 
 def _float(cell: str) -> float | None:

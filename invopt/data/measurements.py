@@ -12,21 +12,36 @@ from numpy.typing import ArrayLike
 
 
 class Measurements:
-    """Values measured at points, the same on every rank.
+    """Measured values, with where and when they were taken: the data of a misfit.
+
+    `read_measurements` makes them from a file. Every rank holds all n rows. All entries must be
+    finite, and `sigma` positive. The arguments become attributes, as arrays with a row for each
+    measurement. A mask, indices or a slice picks rows: `readings[readings.times > 5]`.
 
     Args:
         points: Shape (n, 1), (n, 2) or (n, 3). A flat array of n numbers means one dimension.
             A single point serves every value.
         values: Shape (n,), or (n, k) for k components.
         times: When each row was measured: n times, or one for all rows.
-        sigma: Standard deviations: one for all, one a row, one a component or one a value.
-        weights: Shape (n,) or (n, k). Row i is compared with sum_v weights[i, v] u_v(x_i).
-            They scale the simulated variables and not the data, as in MOOSE.
+        sigma: The standard deviation of the noise, in the unit of the values: one number for
+            all, or one for each row, component or value.
+        weights: Shape (n,) or (n, k). Row i is compared with `sum_v weights[i, v] u_v(x_i)`,
+            as for a gauge's direction. They scale the simulated variables and not the data, as
+            in MOOSE. One number serves all rows.
         name: What was measured, for reports.
         unit: The unit of the values, for reports; "" if it is not known. Nothing is converted.
         names: The sensor that took each row, for reports: n names, or one for all rows. The
             attribute is an array of n strings, or None.
         time_unit: The unit of the times, for reports, or None if it is not known.
+
+    Attributes:
+        notices: What the reader detected in the file and what it left out, as sentences.
+
+    Example:
+        >>> point, kelvin = [(0.01, 0.02)], [293.1, 297.5, 300.2]
+        >>> readings = invopt.Measurements(point, kelvin, times=[0, 10, 20], sigma=0.1)
+        >>> readings[readings.times > 5]
+        <Measurements of 'value': 2 rows in 2-D at 2 times>
     """
 
     def __init__(
@@ -57,6 +72,7 @@ class Measurements:
         self.names = None if names is None else _names(names, count)
         self.time_unit = str(time_unit) if time_unit else None
         self.notices: tuple[str, ...] = ()
+        self._length_unit = ""  # as a file states it, to compare frames
         self._origin: str | np.ndarray = "row"  # for all rows, or for each
         self._row_numbers = np.arange(count)
 
@@ -84,7 +100,11 @@ class Measurements:
         )
 
     def describe_row(self, row: int) -> str:
-        """Where a row came from, for messages: "sensors.csv, line 12", or "row 11" of arrays."""
+        """Where a row came from, for messages: "sensors.csv, line 12", or "row 11" of arrays.
+
+        Args:
+            row: The row's index, counted from 0.
+        """
         sensor = "" if self.names is None else f" ({str(self.names[row])!r})"
         origin = self._origin if isinstance(self._origin, str) else self._origin[row]
         return f"{origin} {self._row_numbers[row]}{sensor}"

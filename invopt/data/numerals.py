@@ -30,6 +30,7 @@ _MISSING = re.compile(
 
 
 def _pattern(mark: str, *, grouped: bool) -> str:
+    """A number with this decimal mark. If `grouped`, the other mark may separate thousands."""
     sign = f"[+{_MINUS_SIGNS}-]"
     point = f"[{mark}{SURE_POINT}{_WIDE_POINT}]"
     whole = rf"(?:\d++|[1-9]\d{{0,2}}(?:[{_GAPS}{OTHER_MARK[mark] if grouped else ''}]\d{{3}})+)"
@@ -38,31 +39,14 @@ def _pattern(mark: str, *, grouped: bool) -> str:
     return rf"(?:{sign} *)?(?:{plain}|\d?{point}\d{{3,}}[+-][1-3]\d\d)"
 
 
-_NUMBER = {
-    (mark, grouped): re.compile(_pattern(mark, grouped=grouped))
-    for mark in OTHER_MARK
-    for grouped in (False, True)
-}
-_EITHER = re.compile(f"(?:{_NUMBER['.', True].pattern}|{_NUMBER[',', True].pattern})(?:\\s?%)?")
-
-
-def _cells_like(pattern: str, unless: str = "(?!)") -> re.Pattern[str]:
-    return re.compile(rf"^[^\S\n]*+(?!(?:{unless})[^\S\n]*$)(?:{pattern})[^\S\n]*$", re.MULTILINE)
-
-
-_PROOF = {
-    mark: _cells_like(_NUMBER[mark, True].pattern, unless=_NUMBER[other, True].pattern)
-    for mark, other in OTHER_MARK.items()
-}
-_TWO_READINGS = _cells_like(rf"[+{_MINUS_SIGNS}-]?[1-9]\d{{0,2}}[.,]\d{{3}}")
-_GROUPED = {
-    mark: re.compile(rf"\d[{other}]\d{{3}}[{other}{mark}]\d") for mark, other in OTHER_MARK.items()
-}
+# These stay text until they are used, since compiling them would slow down `import invopt`.
+_NUMBER = {mark: _pattern(mark, grouped=True) for mark in OTHER_MARK}
+_EITHER = rf"(?:{_NUMBER['.']}|{_NUMBER[',']})(?:\s?%)?"
 
 
 def is_number(cell: str) -> bool:
     """Whether a trimmed cell is a number, with either decimal mark."""
-    return _EITHER.fullmatch(cell) is not None
+    return re.fullmatch(_EITHER, cell) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -78,14 +62,21 @@ def without_percent_signs(column: str, *, unit_is_percent: bool) -> str:
 
 
 def proven_mark(column: str) -> str | None:
-    """The decimal mark of a column's cells that can be read in one way only; the commoner one."""
-    marks = [mark for mark in OTHER_MARK if mark in column and _PROOF[mark].search(column)]
+    """The decimal mark that a column's cells prove, as 1,5 does and 1,500 does not.
+
+    If there is proof of both, it is the commoner one.
+    """
+    marks = []
+    for mark, other in OTHER_MARK.items():
+        only_so = rf"(?m)^[^\S\n]*+(?!{_NUMBER[other]}[^\S\n]*$){_NUMBER[mark]}[^\S\n]*$"
+        if mark in column and re.search(only_so, column):
+            marks.append(mark)
     return max(marks, key=column.count, default=None)
 
 
-def has_two_readings(cell: str) -> bool:
+def is_ambiguous(cell: str) -> bool:
     """Whether the cell is like 1,234, where the mark may also separate thousands."""
-    return _TWO_READINGS.fullmatch(cell) is not None
+    return re.fullmatch(rf"[+{_MINUS_SIGNS}-]?[1-9]\d{{0,2}}[.,]\d{{3}}", cell) is not None
 
 
 def to_floats(column: str, mark: str | None, *, mark_is_given: bool) -> np.ndarray:
@@ -100,9 +91,11 @@ def to_floats(column: str, mark: str | None, *, mark_is_given: bool) -> np.ndarr
             return np.array(column.replace(",", ".").split("\n"), dtype=float)
     if mark is None:
         column, mark = re.sub("[.,]", "?", column), "."
-    number = _NUMBER[mark, mark_is_given or _GROUPED[mark].search(column) is not None]
+    other = OTHER_MARK[mark]
+    grouped = mark_is_given or bool(re.search(rf"\d[{other}]\d{{3}}[.,]\d", column))
+    number = re.compile(_pattern(mark, grouped=grouped))
     cells = [
         cell if number.fullmatch(cell) else "nan" for cell in map(str.strip, column.split("\n"))
     ]
-    text = "\n".join(cells).replace(OTHER_MARK[mark], "").replace(",", ".").translate(_TO_PYTHON)
+    text = "\n".join(cells).replace(other, "").replace(",", ".").translate(_TO_PYTHON)
     return np.array(re.sub(r"[+-](?<=\d.)", r"e\g<0>", text).split("\n"), dtype=float)

@@ -1,30 +1,27 @@
-"""The one reader of tables."""
+"""The public functions that read tables and measurements.
+
+They check their options and hand over. The modules that do the work are imported on first use,
+which keeps `import invopt` quick.
+"""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from itertools import chain, islice
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from types import EllipsisType
+from typing import Any
 
-from invopt.data import files, workbooks
-from invopt.data.blocks import Blocks
-from invopt.data.body import Body
-from invopt.data.clock import on_clock
-from invopt.data.column import spans
-from invopt.data.files import Row
-from invopt.data.layout import Layout, NoNumbersError, find_layout, layout_below, trimmed
-from invopt.data.loggers import declared_table
-from invopt.data.numerals import SURE_POINT, is_number
-from invopt.data.splitting import DELIMITERS, SAMPLE_ROWS, find_delimiter, split_lines
+from invopt.data.measurements import Measurements
+from invopt.data.options import COMMENTS, Dialect, Instant, Marks, Timing, Window, checked_marks
 from invopt.data.table import Table
-from invopt.data.timing import Instant, Marks, Timing, Window, checked_marks
 from invopt.errors import InputError
 from invopt.ranks import check_same_file, on_root
 
-import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
-_COMMENTS = ("#", "%", "!", "//")
+type _Name = str | EllipsisType | None
+type _File = str | os.PathLike[str] | Table
 
 
 def read_table(
@@ -37,7 +34,7 @@ def read_table(
     header: bool | None = None,
     first_line: int = 1,
     last_line: int | None = None,
-    comments: str | Sequence[str] = _COMMENTS,
+    comments: str | Sequence[str] = COMMENTS,
     time: str | Sequence[str] | None = None,
     time_format: str | None = None,
     time_zone: str | None = None,
@@ -49,10 +46,11 @@ def read_table(
     missing: Marks | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Table:
-    """Read a text table or an Excel workbook (.xlsx, .xls) on rank 0, and give it to every rank.
+    """Read the columns of a CSV or other text file, or of an Excel workbook (.xlsx, .xls).
 
     An option left at None is detected. Where a file is ambiguous, the error names the option
-    that settles it. Dates and clock times become seconds from the first row.
+    that settles it. Dates and clock times become seconds from the first row. Rank 0 reads the
+    file, and every rank gets the table.
 
     Args:
         path: The file. Its content tells the format, not its extension.
@@ -64,7 +62,8 @@ def read_table(
         first_line: The first line to read, counted from 1.
         last_line: The last line to read.
         comments: What a comment line of a text file starts with.
-        time: The column of the time, or a list of those of the date and the clock time.
+        time: The column of the time, or a list of the columns that make up a stamp, such as
+            `["Date", "Time"]` or `["Year", "Month", "Day", "Hour"]`.
         time_format: What the stamps are, where the rows do not tell: "day-first", "month-first",
             "year-first", "h:mm", "mm:ss", "spreadsheet" (days), "unix" (seconds), or a format of
             `datetime.strptime`.
@@ -79,26 +78,24 @@ def read_table(
         every: Keep only every n-th time of the window.
         missing: More numbers or texts that stand for no reading, such as -200 or "E03".
         comm: The ranks that make this call together.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("load.csv").write_text("Time (s);Force (kN)\\n0;0,0\\n10;1,5\\n")
+        >>> table = invopt.read_table("load.csv")
+        >>> table["force"].tolist(), table.units
+        ([0.0, 1.5], ('s', 'kN'))
     """
+    from invopt.data.parsing import parse_file
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"`path` must be the path of a file, not {path!r}.")
     marks = tuple(filter(None, [comments] if isinstance(comments, str) else comments))
-    _check_options(path, delimiter, decimal, header, first_line, last_line)
+    dialect = Dialect(sheet, encoding, delimiter, decimal, header, first_line, last_line, marks)
     timing = Timing(time, time_format, time_zone, time_unit, interval, start, window, every)
     no_readings = checked_marks(missing)
-
-    def read() -> Table:
-        file = Path(path).expanduser()
-        content = files.read_bytes(file)
-        if workbooks.is_workbook(content):
-            name, rows = _pick_sheet(content, file, sheet, first_line, last_line)
-            return _tabulate(f"{file}, sheet {name!r}", rows, None, decimal, header)
-        if sheet is not None:
-            raise InputError(f"{file} is a text file, which has no sheets. Leave out `sheet`.")
-        return _read_text(
-            content, file, encoding, delimiter, decimal, header, first_line, last_line, marks
-        )
-
     check_same_file(comm, path)
-    return on_root(comm, lambda: on_clock(read()._with_missing(no_readings), timing))
+    return on_root(comm, lambda: parse_file(Path(path).expanduser(), dialect, timing, no_readings))
 
 
 def read_sheets(
@@ -112,158 +109,129 @@ def read_sheets(
         numbers. A text file gives its one table under the name "". A file that cannot be opened
         at all, or a faulty text file, raises.
     """
-
-    def read() -> dict[str, Table | InputError]:
-        file = Path(path).expanduser()
-        content = files.read_bytes(file)
-        if not workbooks.is_workbook(content):
-            return {"": on_clock(_read_text(content, file), Timing())}
-        tables: dict[str, Table | InputError] = {}
-        for name, sheet in workbooks.open_sheets(content, file).items():
-            if sheet.is_visible:
-                try:
-                    table = _tabulate(f"{file}, sheet {name!r}", sheet.rows(1, None))
-                    tables[name] = on_clock(table, Timing())
-                except InputError as error:
-                    tables[name] = error
-        return tables
+    from invopt.data.parsing import parse_sheets
 
     check_same_file(comm, path)
-    return on_root(comm, read)
+    return on_root(comm, lambda: parse_sheets(Path(path).expanduser()))
 
 
-def _read_text(
-    content: bytes,
-    file: Path,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    first_line: int = 1,
-    last_line: int | None = None,
-    comments: tuple[str, ...] = _COMMENTS,
-) -> Table:
-    lines, used_encoding = files.decode(content, file, encoding)
-    lines = lines[first_line - 1 : last_line]
-    separator = delimiter or find_delimiter(lines, comments, decimal)
-    rows = split_lines(lines, first_line, separator, comments, str(file))
-    notices = [
-        f"Encoding: {used_encoding}.",
-        f"Delimiter: {DELIMITERS.get(separator, repr(separator))}.",
-    ]
-    is_guess = delimiter is None and decimal is None
-    return _tabulate(str(file), rows, separator, decimal, header, notices, is_guess=is_guess)
-
-
-def _check_options(
-    path: object, delimiter: object, decimal: object, header: object, first: object, last: object
-) -> None:
-    def is_line(number: object) -> bool:
-        return isinstance(number, int | np.integer) and bool(number >= 1)
-
-    is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
-    for name, given, is_valid, wanted in (
-        ("path", path, isinstance(path, str | os.PathLike), "the path of a file"),
-        ("delimiter", delimiter, delimiter is None or is_character, "one character"),
-        ("decimal", decimal, decimal in (None, ".", ","), "'.' or ','"),
-        ("header", header, header is None or isinstance(header, bool), "True or False"),
-        ("first_line", first, is_line(first), "a line number, counted from 1"),
-        ("last_line", last, last is None or is_line(last), "a line number, counted from 1"),
-    ):
-        if not is_valid:
-            raise InputError(f"`{name}` must be {wanted}, not {given!r}.")
-
-
-def _pick_sheet(
-    content: bytes, file: Path, name: str | None, first: int, last: int | None
-) -> tuple[str, Iterator[Row]]:
-    sheets = workbooks.open_sheets(content, file)
-
-    def numeric_columns(title: str) -> int:
-        sample = list(islice(sheets[title].rows(first, last), SAMPLE_ROWS))
-        with suppress(NoNumbersError):
-            return len(find_layout(sample, False, title).numeric)
-        return 0
-
-    if name is None:
-        shown = [title for title, sheet in sheets.items() if sheet.is_visible]
-        counts = {title: numeric_columns(title) for title in shown}
-        # Notes often hold a column of numbers, but seldom two.
-        enough = min(max(counts.values(), default=0), 2)
-        found = [title for title in shown if counts[title] >= enough][: None if enough else 1]
-    else:
-        found = [title for title in sheets if title.strip().lower() == str(name).strip().lower()]
-    if len(found) != 1:
-        cause = "several sheets with tables" if found else f"no sheet {name!r}"
-        choices = ", ".join(map(repr, found or sheets))
-        raise InputError(f"{file} has {cause}. Pass `sheet` as one of {choices}.")
-    return found[0], sheets[found[0]].rows(first, last)
-
-
-def _tabulate(
-    source: str,
-    rows: Iterator[Row],
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    notices: Sequence[str] = (),
+def read_measurements(
+    path: _File | Iterable[_File],
     *,
-    is_guess: bool = False,
-) -> Table:
-    """The table that the rows hold. Those of a workbook have no delimiter."""
-    sample = _sample(rows)
-    declared = declared_table(sample, rows, source) if header is None else None
-    if declared:
-        above, rows = declared.heading, declared.data
-        data = _sample(rows)
-        layout = layout_below(declared.names, declared.units, data, source)
-    else:
-        layout = find_layout(sample, header, source, is_whole=len(sample) < SAMPLE_ROWS)
-        above = [row for row in sample if row.line < layout.first_line]
-        data = sample[len(above) :]
-    if is_guess and delimiter == "," and layout.names is None and layout.usual_width == 2:
-        _refuse_lone_decimal_comma(source, data)
+    times: ArrayLike | None = None,
+    sensors: Mapping[Any, Any] | _File | None = None,
+    x: _Name = ...,
+    y: _Name = ...,
+    z: _Name = ...,
+    time: Sequence[str] | _Name = ...,
+    value: str | Sequence[str] | EllipsisType = ...,
+    sigma: float | Sequence[str | float] | Mapping[Any, Any] | _Name = ...,
+    weights: str | Sequence[str] | Mapping[Any, Any] | None = None,
+    time_format: str | None = None,
+    time_zone: str | None = None,
+    time_unit: str | None = None,
+    interval: float | None = None,
+    start: Instant | None = None,
+    window: Window | None = None,
+    every: int | None = None,
+    missing: Marks | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Measurements:
+    """Read measured values from a file, with where and when they were taken, for a misfit.
 
-    blocks = Blocks(source, layout, above)
-    body = Body(source, layout, delimiter, blocks.joined(chain(data, rows)))
-    columns = body.columns(decimal)
-    blocks.refuse_separate_runs(columns, body.lines)
-    notices = [*notices, *_describe_heading(layout, above), *(declared.notices if declared else ())]
-    notices += blocks.describe() + body.notices
-    preamble = [
-        [cell.replace(SURE_POINT, ".") if is_number(cell) else cell for cell in trimmed(row).cells]
-        for row in above
-        if layout.names is None or row.line < layout.names.line
-    ]
-    return Table(source, columns, body.lines, notices, preamble)
+    The file has a row for each measurement or, if you pass `sensors`, a column for each sensor.
+    The options from `x` to `weights` name columns. One that is left out is found by its header,
+    and None says that there is no such column. The result's `notices` tell which columns were
+    taken and which readings were left out.
 
+    Args:
+        path: A file, or the result of `read_table`. Or a list of these, with one for each frame
+            of a camera. Each frame may have its own points.
+        times: For a list of frames, the time of each.
+        sensors: For a logger's file, the position of each sensor by its column's name, as in
+            `{"TC1": (0.003,)}`. A tuple of names is one sensor with several components. It may
+            also be a second file or table that lists names and positions, and `x`, `y` and `z`
+            then name that table's columns. A gap in a channel drops that reading alone.
+        x: The first coordinate.
+        y: The second coordinate.
+        z: The third coordinate.
+        time: The time of each row, or a list of the columns of the date and the clock time.
+            Stamps become seconds from the first row.
+        value: The measured value, or a list with a column for each component. With `sensors`,
+            it lists what follows or precedes a sensor's name in its columns, as "ux" in "P1_ux".
+        sigma: The standard deviation: a number, a column, or a list with one for each component.
+            With `sensors` it may be a mapping from each sensor to any of these.
+        weights: Factors on the simulated variables, one column for each. They must be named.
+            With `sensors` it is a mapping from each sensor to numbers, such as its direction.
+        time_format: What the stamps are, where the rows do not tell, such as "day-first".
+        time_zone: The zone of a clock that follows daylight saving, such as "Europe/Berlin".
+        time_unit: The unit to convert the times to, such as "s" for a column in minutes.
+        interval: The time from one row to the next, in place of the file's own times.
+        start: What becomes time zero: a stamp, or a number on the file's clock.
+        window: The first and last time to keep, counted from `start`.
+        every: Keep only every n-th time. `read_table` tells more of these seven options.
+        missing: More numbers or texts that stand for no reading, such as -200 or "E03".
+        comm: The ranks that make this call together.
 
-def _sample(rows: Iterator[Row]) -> list[Row]:
-    """Take the first rows. Comments do not count, as a file may start with any number of them."""
-    sample: list[Row] = []
-    uncounted = SAMPLE_ROWS
-    for row in rows:
-        sample.append(row)
-        if not (uncounted := uncounted - (not row.is_comment)):
-            break
-    return sample
+    Example:
+        >>> from pathlib import Path
+        >>> text = "Time,TC1 (C),TC2 (C)\\n14:30:00,20.1,20.0\\n14:30:10,27.9,NAN\\n"
+        >>> _ = Path("wall.csv").write_text(text)
+        >>> depths = {"TC1": (0.003,), "TC2": (0.008,)}
+        >>> readings = invopt.read_measurements("wall.csv", sensors=depths, sigma=0.1)
+        >>> readings.times.tolist(), readings.values.tolist()
+        ([0.0, 0.0, 10.0], [20.1, 20.0, 27.9])
+    """
+    from invopt.data.channels import positions_in, read_channels
+    from invopt.data.clock import with_options
+    from invopt.data.frames import frame_times, joined
+    from invopt.data.rows import read_rows
 
+    named = None if time is ... else time
+    timing = Timing(named, time_format, time_zone, time_unit, interval, start, window, every)
+    axes: dict[str, object] = {"x": x, "y": y, "z": z}
+    columns = axes | {"time": time, "value": value, "weights": weights}
 
-def _describe_heading(layout: Layout, above: list[Row]) -> list[str]:
-    heading = {"Names": layout.names, "Units": layout.units}
-    notices = [f"{part}: line {row.line}." for part, row in heading.items() if row]
-    if layout.names is None:
-        notices.append("No names: the columns are 'column 1' and so on.")
-    used = [row.line for row in heading.values() if row]
-    if skipped := [row.line for row in above if row.line not in used]:
-        notices.append(f"Skipped above the table: {spans(skipped)}.")
-    return notices
+    def table_of(file: Any) -> Table:
+        if isinstance(file, Table):
+            return with_options(file, timing, checked_marks(missing))
+        return read_table(file, **vars(timing), missing=missing, comm=comm)
 
+    is_list = isinstance(path, Iterable) and not isinstance(path, str | bytes | Table)
+    if is_list or times is not None:
+        if others := [*replace(timing, time=None).given, *["sensors"] * (sensors is not None)]:
+            raise InputError(
+                f"`{others[0]}` is for a single file, and not for frames with `times`."
+            )
+        files: list[Any] = list(path) if is_list else [path]  # type: ignore[arg-type]
+        moments = frame_times(times, [str(getattr(file, "source", file)) for file in files])
+        tables = list(map(table_of, files))
+        return joined(tables, [read_rows(table, columns, sigma) for table in tables], moments)
+    table = table_of(path)
+    if sensors is None:
+        return read_rows(table, columns, sigma)
 
-def _refuse_lone_decimal_comma(source: str, data: list[Row]) -> None:
-    rows = [row for row in data if not row.is_comment]
-    if all(row.cells[-1].isdigit() and row.cells[0].strip(" +-").isdigit() for row in rows):
-        raise InputError(
-            f"{source}, line {rows[0].line}: {','.join(rows[0].cells)!r} may be one number or two. "
-            "Pass decimal=',' for one, or delimiter=',' for two."
+    components = [] if value is ... else [value] if isinstance(value, str) else list(value)
+    notices: list[str] = []
+    if isinstance(sensors, str | os.PathLike | Table):
+        places = sensors if isinstance(sensors, Table) else read_table(sensors, comm=comm)
+        sensors, listed, notices = positions_in(
+            places, table, axes, components, find_sigma=sigma is ...
         )
+        sigma = listed if sigma is ... else sigma
+    elif not isinstance(sensors, Mapping) or any(axis is not ... for axis in axes.values()):
+        raise InputError(
+            "`sensors` must map each column's name to its position, as in {'TC1': (0.003,)}, or "
+            "be a table of positions. Only such a table has columns for `x`, `y` and `z`."
+        )
+    is_lone_row = len(table) == 1 and not table._clock.columns and not table._timing.given
+    measurements = read_channels(
+        table,
+        sensors,
+        components=components,
+        sigma=None if sigma is ... else sigma,
+        weights=weights,
+        is_timed=time is not None and not is_lone_row,
+    )
+    measurements.notices += tuple(notices)
+    return measurements

@@ -97,10 +97,6 @@ def is_stamp(cell: str) -> bool:
     return parse(cell) is not None
 
 
-def has_clock(cell: str) -> bool:
-    return ":" in cell and is_stamp(cell)
-
-
 def of_datetime(moment: datetime.datetime) -> Stamp:
     seconds = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
     offset = moment.utcoffset()
@@ -122,12 +118,12 @@ def day_number(date: Date, order: str) -> int | None:
         return None
     try:
         number = int(month) if month.isdigit() else _month(month)
-        return datetime.date(_full_year(year), number, int(day)).toordinal()
+        return datetime.date(full_year(year), number, int(day)).toordinal()
     except ValueError:
         return None
 
 
-def _full_year(year: str) -> int:
+def full_year(year: str) -> int:
     """Two digits stand for 1969 to 2068, as in POSIX."""
     return int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000)
 

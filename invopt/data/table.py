@@ -7,19 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from invopt.data.column import Column
-from invopt.data.headers import key, nicknames, without_remark
-from invopt.data.timeline import is_newest_first
-from invopt.data.timing import Timing
+from invopt.data.headers import aliases, key, without_remark
+from invopt.data.options import Timing
+from invopt.data.time_steps import MOST_REPEATS, TOO_COARSE, order_error, repeated
 from invopt.errors import InputError
 
 import numpy as np
-
-# A logger's jitter repeats a rounded stamp now and then. More than this share is a coarse clock.
-_MOST_REPEATS = 0.2
-_TOO_COARSE = (
-    "many rows have the same time as the one before, so the clock is too coarse for them. Pass the "
-    "time between rows as `interval`, or name a finer column as `time`."
-)
 
 
 @dataclass
@@ -29,8 +22,8 @@ class Clock:
     Attributes:
         columns: The indices of the columns that it was read from.
         is_elapsed: Whether it was made from stamps.
-        fault: Why there are no `times`.
-        disorder: Why the times cannot be those of one sensor.
+        fault: The error to raise if `times` are asked for and could not be read.
+        order_error: The error to raise if they are taken for one sensor's, but go back or repeat.
     """
 
     columns: Sequence[int] = ()
@@ -38,7 +31,7 @@ class Clock:
     unit: str | None = None
     is_elapsed: bool = False
     fault: str = ""
-    disorder: str = ""
+    order_error: str = ""
 
 
 class Table:
@@ -98,7 +91,7 @@ class Table:
     @property
     def times(self) -> np.ndarray:
         """The time of each row, from `start`. An error says why if the file does not tell it."""
-        if cause := self._clock.fault or self._clock.disorder:
+        if cause := self._clock.fault or self._clock.order_error:
             raise InputError(cause)
         return self._clock.times.copy()
 
@@ -127,7 +120,11 @@ class Table:
         return times[order], values[is_read][order]
 
     def index(self, column: str | int) -> int:
-        """Where a column stands in `names` and `units`."""
+        """The position of a column in `names` and `units`.
+
+        Args:
+            column: Its name, whatever the case, spacing or unit, or its position.
+        """
         count = len(self.names)
         if isinstance(column, int | np.integer) and not isinstance(column, bool):
             matches = [int(column) % count] if -count <= column < count else []
@@ -135,8 +132,7 @@ class Table:
             matches = self._matches(column) if isinstance(column, str) else []
         if not matches:
             raise InputError(
-                f"{self.source} has no column {column!r}. "
-                f"Its columns are {', '.join(map(repr, self.names))}."
+                f"{self.source} has no column {column!r}. Its columns are {self._listed()}."
             )
         if len(matches) > 1:
             found = [self._columns[index] for index in matches]
@@ -147,7 +143,11 @@ class Table:
         return matches[0]
 
     def describe_row(self, row: int) -> str:
-        """Where a row came from, for messages: "test.csv, line 12"."""
+        """Where a row came from, for messages: "test.csv, line 12".
+
+        Args:
+            row: The row's index, counted from 0.
+        """
         return f"{self.source}, line {self.lines[row]}"
 
     def describe(self) -> str:
@@ -159,12 +159,16 @@ class Table:
             if (numbers := column.numbers) is not None:
                 content = f"{numbers.min():.6g} to {numbers.max():.6g}"
                 content += " (elapsed)" * column.is_text
-            elif column.is_text and not column.objection:
+            elif column.is_text and not column.error:
                 content = "text"
             else:
                 content = column.fault(self.source, self.lines).removeprefix(f"{self.source}, ")
             report.append(f"  {column.name:{width}}  {column.unit:{unit_width}}  {content}")
         return "\n".join([*report, *self.notices])
+
+    def _listed(self, indices: Sequence[int] = ()) -> str:
+        """The names of these columns, or of all, for a message."""
+        return ", ".join(repr(self.names[index]) for index in indices or range(len(self.names)))
 
     def _changed(self, columns: Sequence[Column], clock: Clock, notices: Sequence[str]) -> "Table":
         """A copy with other columns, another clock and more notices."""
@@ -191,15 +195,15 @@ class Table:
         """A channel with NaN in its gaps, and a phrase that counts them."""
         column = self._columns[index]
         is_gap, is_unreadable = column.gaps()
-        if column.objection or is_unreadable.any():
+        if column.error or is_unreadable.any():
             fault = column.fault(self.source, self.lines, is_unreadable)
             raise InputError(
-                fault + " Name a mark of no reading in `missing`." * (not column.objection)
+                fault + " Name a mark of no reading in `missing`." * (not column.error)
             )
         gaps = column.describe_gaps(is_gap, self.lines) if is_gap.any() else ""
         return np.where(is_gap, np.nan, column.values), gaps
 
-    def _own_clocks(self, indices: Sequence[int]) -> list[Column]:
+    def _channel_clocks(self, indices: Sequence[int]) -> list[Column]:
         """A column of time for each channel, if the logger writes such and they differ.
 
         Args:
@@ -207,7 +211,7 @@ class Table:
         """
         found = [self._columns[index] for index in indices]
         for first in [column for column in found if column.is_text] or found:
-            twins = [column for column in self._columns if _are_twins(column, first)]
+            twins = [column for column in self._columns if _are_alike(column, first)]
             agree = all(
                 twin.text == first.text and np.array_equal(twin.values, first.values, True)
                 for twin in twins
@@ -218,23 +222,26 @@ class Table:
         return []
 
     def _times_of(self, index: int, is_read: np.ndarray) -> np.ndarray:
-        """The times of a channel, which must be sound in the rows where it has a reading."""
-        own = [] if self._timing.given else self._own_clocks(self._clock.columns)
+        """The times of a channel, checked in the rows where it has a reading."""
+        own = [] if self._timing.given else self._channel_clocks(self._clock.columns)
         times = self._own_times(index, own, is_read) if own else self.times
         lines = repeated(times[is_read], self.lines[is_read])
-        if len(lines) > max(1, _MOST_REPEATS * is_read.sum()):
-            raise InputError(f"{self.source}, line {lines[0]}: {_TOO_COARSE}")
+        if len(lines) > max(1, MOST_REPEATS * is_read.sum()):
+            raise InputError(f"{self.source}, line {lines[0]}: {TOO_COARSE}")
         return times
 
     def _own_times(self, index: int, own: list[Column], is_read: np.ndarray) -> np.ndarray:
-        """Each time stands before its channel, unless no channel follows the last of them."""
+        """The times of a channel that has its own column of time, which is one of `own`.
+
+        That is the one to its left or, if the table ends with a column of time, to its right.
+        """
         position = self._columns[index].position
         before = sum(twin.position < position for twin in own)
         leads = any(c.position > own[-1].position and not c.is_text for c in self._columns)
         column = own[int(np.clip(before - leads, 0, len(own) - 1))]
-        if column.objection or (is_bad := column.is_bad & is_read).any():
-            raise InputError(column.objection or column.fault(self.source, self.lines, is_bad))
-        if cause := disorder(column.values[is_read], self.source, self.lines[is_read]):
+        if column.error or (is_bad := column.is_bad & is_read).any():
+            raise InputError(column.error or column.fault(self.source, self.lines, is_bad))
+        if cause := order_error(column.values[is_read], self.source, self.lines[is_read]):
             raise InputError(cause)
         return column.values
 
@@ -246,7 +253,7 @@ class Table:
             lambda column: wanted in (key(column.header), key(column.name + column.unit)),
             lambda column: wanted == key(column.name),
             lambda column: wanted == key(without_remark(column.name)),
-            lambda column: wanted in map(key, nicknames(column.name)),
+            lambda column: wanted in map(key, aliases(column.name)),
             lambda column: wanted == f"column{column.position + 1}",
         ):
             if found := [index for index, column in enumerate(self._columns) if matches(column)]:
@@ -254,28 +261,11 @@ class Table:
         return []
 
 
-def _are_twins(one: Column, other: Column) -> bool:
-    """Columns of stamps may be named after their channels, as in "101 <Top> (Time stamp)"."""
+def _are_alike(one: Column, other: Column) -> bool:
+    """Whether two columns hold the same quantity, such as the time, for different channels.
+
+    Columns of stamps may be named after their channels, as in "101 <Top> (Time stamp)".
+    """
     names = [re.sub(r"\d|<.*>|\W", "", column.name) for column in (one, other)]
     is_alike = one.name == other.name or (one.is_text and names[0] == names[1] != "")
     return is_alike and (one.is_text, one.unit) == (other.is_text, other.unit)
-
-
-def repeated(times: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """The lines whose time is that of the row before."""
-    return lines[1:][np.diff(times) == 0]
-
-
-def disorder(times: np.ndarray, source: str, lines: np.ndarray) -> str:
-    """Why these cannot be the times of one sensor's readings, or ""."""
-    steps = np.diff(times)
-    if (steps < 0).any() and not is_newest_first(times):
-        row = int(np.argmax(steps < 0)) + 1
-        return (
-            f"{source}, line {lines[row]}: the clock jumps back by {-steps[row - 1]:g}. Pass "
-            f"last_line={lines[row - 1]} to read_table for the rows before that, `time_zone` if "
-            "summer time ended, or the time between rows as `interval` if the logger ran on."
-        )
-    if steps.size and 2 * np.count_nonzero(steps) <= steps.size and steps.size > 1:
-        return f"{source}, line {repeated(times, lines)[0]}: {_TOO_COARSE}"
-    return ""

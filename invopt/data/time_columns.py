@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from invopt.data import stamps
 from invopt.data.column import Column
 from invopt.data.headers import is_time, key, seconds_in
+from invopt.data.options import Timing
 from invopt.data.stamps import DAY
 from invopt.data.table import Table
 from invopt.data.timeline import Timeline
-from invopt.data.timing import Timing
 from invopt.errors import InputError
 
 import numpy as np
@@ -22,6 +22,9 @@ _SPREADSHEET_DAYS = (25569, 73051)
 _UNIX_SECONDS = (1e9, 4e9)
 _RUN_TOGETHER = (1970e10, 2100e10)  # As in 20210601103000.
 _SUBSECONDS = {"ms": 1e-3, "msec": 1e-3, "millitm": 1e-3, "us": 1e-6}
+# The names of columns that hold one field of a stamp each, as weather stations write them.
+_DATE_FIELDS = ("year|yr|yy|yyyy|jahr", "month|mon|mo|mm|monat", "day|dy|dd|tag")
+_CLOCK_FIELDS = ("hour|hr|hh|stunde", "minutes?|min|mn|mi|mm", "seconds?|sec|ss|sekunde")
 
 
 @dataclass
@@ -50,7 +53,7 @@ def stamp_groups(columns: Sequence[Column]) -> list[list[int]]:
             index
             for index, group in groups.items()
             if kinds[index] == "clock" and len(group) == 1
-            if not re.search("elapsed|duration|dauer", key(columns[index].name))
+            if not _is_elapsed(columns[index])
         ]
         if clocks:
             groups[min(clocks, key=lambda index: abs(index - date - 0.5))][:0] = groups.pop(date)
@@ -69,18 +72,25 @@ def find_time(table: Table, groups: list[list[int]], timing: Timing) -> list[int
         whole = [group for group in groups if named[0] in group]
         return whole[0] if whole and len(named) == 1 else named
     columns = table._columns
-    stamped = {index for group in groups for index in group}
+    calendar = calendar_fields(columns)
+    stamped = {index for group in (*groups, calendar) for index in group}
     others = [i for i, column in enumerate(columns) if i not in stamped and not column.is_text]
     found = [index for index in others if _is_named_as_time(columns[index])]
+    has_days = any(len(set(columns[i].cells())) > 1 for i in calendar[:3])
     if groups:
         # Elapsed time is usually finer than the stamps beside it, and is never set back.
         running = [i for i in found if seconds_in(columns[i].unit) and _rises(columns[i].values)]
-        return running if len(running) == 1 and not timing.needs_stamps else groups[0]
+        if len(running) == 1 and not timing.needs_stamps:
+            return running
+        is_clock = _kind(first := columns[groups[0][0]]) == "clock" and not _is_elapsed(first)
+        return calendar[:3] + groups[0] if has_days and is_clock else groups[0]
+    if not found and (has_days or calendar[3:]):
+        return calendar
     found = found or [index for index in others if seconds_in(columns[index].unit)]
     # Stamps that cannot be read, so that the error is about them.
     found = found or [index for index, column in enumerate(columns) if is_time(column.name)]
     if len({columns[index].name for index in found}) > 1:
-        choices = ", ".join(repr(columns[index].name) for index in found)
+        choices = table._listed(found)
         raise InputError(f"{table.source}: the time could be any of {choices}. Pass one as `time`.")
     return found[:1]
 
@@ -90,7 +100,10 @@ def read_time(table: Table, indices: list[int], timing: Timing) -> Record:
     columns = [table._columns[index] for index in indices]
     written = [column for column in columns if not _subsecond(column)] or columns
     notices = []
-    if "%" in (timing.time_format or "") or any(c.is_text or _kind(c) for c in columns):
+    has_pattern = "%" in (timing.time_format or "")
+    if calendar_fields(written) and not has_pattern:
+        cells = _calendar_cells(written)
+    elif has_pattern or any(column.is_text or _kind(column) for column in columns):
         cells = _joined_cells(written)
     else:
         numbers = np.sum([table[index] for index in indices], axis=0)
@@ -104,8 +117,7 @@ def read_time(table: Table, indices: list[int], timing: Timing) -> Record:
         cells,
         " ".join(f"{column.header} {column.unit}" for column in written),
         lambda row: f"{table.describe_row(row)}, {written[-1].label}",
-        timing.time_format,
-        timing.zone,
+        timing,
     )
     if not timeline.has_dates and not timing.names:
         _refuse_unread_date(table, columns[0])
@@ -125,6 +137,35 @@ def _joined_cells(columns: list[Column]) -> list[str]:
     if len(columns) > 1:  # A workbook's date brings its midnight along.
         parts[0] = [cell.removesuffix(" 00:00:00") for cell in parts[0]]
     return [" ".join(row) if all(row) else "" for row in zip(*parts, strict=True)]
+
+
+def calendar_fields(columns: Sequence[Column]) -> list[int]:
+    """The indices of columns of the year, month and day, and of any hour, minute and second."""
+    keys, found = [key(column.name) for column in columns], list[int]()
+    for names in (*_DATE_FIELDS, *_CLOCK_FIELDS):
+        # Beside a maximum, "Min" is a minimum. After any other hour than "hh", "mm" is rainfall.
+        others = {"min": "max" in "".join(keys), "mm": bool(found[3:]) and "hh" not in keys}
+        fitting = [i for i, k in enumerate(keys) if re.fullmatch(names, k) and not others.get(k)]
+        if not (unused := sorted(set(fitting) - set(found))):
+            break
+        found.append(min(unused, key=lambda index: abs(index - (found or [0])[-1])))
+    if found[5:] and (columns[found[5]].values > 61).any():  # Such "Seconds" are elapsed time.
+        del found[5]
+    return found if len(found) >= len(_DATE_FIELDS) else []
+
+
+def _calendar_cells(columns: list[Column]) -> list[str]:
+    """Each row's fields as an ISO stamp. The clock time is one column, or one for each field."""
+    fields = calendar_fields(columns)
+    others = [column for index, column in enumerate(columns) if index not in fields]
+    cells = []
+    for row in zip(*(c.cells() for c in [columns[i] for i in fields] + others), strict=True):
+        (year, month, day, *clock), rest = row[: len(fields)], row[len(fields) :]
+        if year.isdecimal() and len(year) <= 2:
+            year = str(stamps.full_year(year))
+        time = [":".join([*clock, "0", "0"][:3])] if clock else []
+        cells.append(" ".join([f"{year}-{month}-{day}", *time, *rest]) if all(row) else "")
+    return cells
 
 
 def _how_dates_are_counted(table: Table, column: Column, numbers: np.ndarray) -> str | None:
@@ -207,6 +248,10 @@ def _kind(column: Column) -> str | None:
     if parsed[0].date is None:
         return "clock"
     return "both" if any(stamp.seconds for stamp in parsed) else "date"
+
+
+def _is_elapsed(column: Column) -> bool:
+    return bool(re.search("elapsed|duration|dauer", key(column.name)))
 
 
 def _is_half_of_day(column: Column) -> bool:

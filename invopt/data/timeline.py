@@ -13,12 +13,12 @@ from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 from invopt.data import stamps
+from invopt.data.options import Moment, Timing
 from invopt.data.stamps import DATE_ORDERS, DAY, Stamp
+from invopt.data.time_steps import is_newest_first, usual_step
 from invopt.errors import InputError
 
 import numpy as np
-
-type Moment = str | datetime.datetime | datetime.time
 
 HOUR = 3600
 _ALMOST_A_YEAR = 360 * DAY
@@ -39,8 +39,7 @@ class Timeline:
         cells: The stamp of each row.
         header: The column's header, which may state a format or a fixed time zone.
         where: Names a row's place, for errors.
-        time_format: One of the names in `_HINTS`, a format of `strptime`, or None.
-        zone: The time zone of stamps that do not state their own.
+        timing: The user's options, of which `time_format` and `time_zone` matter here.
 
     Attributes:
         seconds: Since the first row, or since the last if the newest row comes first.
@@ -48,23 +47,18 @@ class Timeline:
     """
 
     def __init__(
-        self,
-        cells: Sequence[str],
-        header: str,
-        where: Callable[[int], str],
-        time_format: str | None = None,
-        zone: ZoneInfo | None = None,
+        self, cells: Sequence[str], header: str, where: Callable[[int], str], timing: Timing
     ) -> None:
-        self.cells, self.where, self.time_format = cells, where, time_format
+        self.cells, self.where, self.time_format = cells, where, timing.time_format
         self.notices: list[str] = []
-        self.stated = {time_format} & set(_HINTS) or {
+        self.stated = {self.time_format} & set(_HINTS) or {
             name for name, hint in _HINTS.items() if re.search(hint, header.lower())
         }
         parsed = [self._parse_row(row) for row in range(len(cells))]
         self.has_dates = parsed[0].date is not None
         self.has_offsets = parsed[0].offset is not None
         for row, stamp in enumerate(parsed):
-            if (stamp.date is not None, stamp.offset is not None) != self._form:
+            if (stamp.date is None) == self.has_dates or (stamp.offset is None) == self.has_offsets:
                 raise self._error(row, "is written unlike the first stamp. Correct it.")
 
         # Local time, in seconds from the first row's midnight.
@@ -73,8 +67,8 @@ class Timeline:
         self.local = self._dated(parsed) if self.has_dates else self._undated(parsed)
         self.offsets = np.array([stamp.offset or 0.0 for stamp in parsed])
         if self.has_dates and not self.has_offsets:
-            if zone is not None:
-                self.offsets = self._offsets_in(zone)
+            if timing.time_zone:
+                self.offsets = self._offsets_in(ZoneInfo(timing.time_zone))
             elif not re.search("GMT|UTC", header):
                 self._refuse_summer_time()
         steady = self.local - self.offsets
@@ -112,10 +106,6 @@ class Timeline:
         row = np.argmin(abs(own - nearest[0]))
         return round(float(self.seconds[row] + nearest[0] - own[row]), 9)
 
-    @property
-    def _form(self) -> tuple[bool, bool]:
-        return self.has_dates, self.has_offsets
-
     def _parse(self, cell: str) -> Stamp | None:
         if "%" not in (form := self.time_format or ""):
             return stamps.parse(cell)
@@ -135,17 +125,18 @@ class Timeline:
         return stamp
 
     def _dated(self, parsed: list[Stamp]) -> np.ndarray:
+        """Local seconds of stamps with dates, in the order of day and month that fits the rows."""
         clock = np.array([stamp.seconds or 0.0 for stamp in parsed])
         dates = [stamp.date for stamp in parsed if stamp.date]
-        readings, first_bad_rows = {}, []
+        guesses, first_bad_rows = {}, []
         for order in [o for o in DATE_ORDERS if o in self.stated] or DATE_ORDERS:
             numbers = {date: stamps.day_number(date, order) for date in set(dates)}
             days = np.array([numbers[date] or 0 for date in dates])
             if days.all():
-                readings[order] = (days - days[0]) * DAY + clock
+                guesses[order] = (days - days[0]) * DAY + clock
                 self.first_days[order] = int(days[0])
             first_bad_rows.append(int(np.argmin(days)))
-        if not readings:
+        if not guesses:
             raise self._error(max(first_bad_rows), "is no date in the order of the others.")
 
         # A record that runs on through midnight does not pause there for a month.
@@ -156,14 +147,15 @@ class Timeline:
             lambda steps: (abs(steps) <= longest).all(),
             lambda steps: (steps > -DAY).all(),
         ):
-            readings = {o: t for o, t in readings.items() if is_plausible(np.diff(t))} or readings
-        local = self._agreed(readings, "the rows do not tell the day from the month in")
-        if len(readings) == 1 and not self.stated:
-            self.notices.append(f"The dates can only be {next(iter(readings))}.")
-        self.first_days = {order: self.first_days[order] for order in readings}
+            guesses = {o: t for o, t in guesses.items() if is_plausible(np.diff(t))} or guesses
+        local = self._agreed(guesses, "the rows do not tell the day from the month in")
+        if len(guesses) == 1 and not self.stated:
+            self.notices.append(f"The dates can only be {next(iter(guesses))}.")
+        self.first_days = {order: self.first_days[order] for order in guesses}
         return local
 
     def _undated(self, parsed: list[Stamp]) -> np.ndarray:
+        """Local seconds of clock times alone, which may be h:mm or mm:ss and may wrap around."""
         clock = np.array([stamp.seconds for stamp in parsed], dtype=float)
         is_short = np.array([stamp.may_be_minutes for stamp in parsed])
         has_minutes = any(stamp.is_minutes for stamp in parsed)
@@ -172,10 +164,10 @@ class Timeline:
         if not (is_short.any() or has_minutes):
             forms = ["h:mm"]
         periods = {"h:mm": DAY, "mm:ss": HOUR}
-        readings = {form: _unwrapped(clocks[form], periods[form]) for form in forms}
-        readings = {f: t for f, t in readings.items() if (np.diff(t) >= 0).all()} or readings
-        local = self._agreed(readings, "the rows do not tell hours from minutes in")
-        form = next(iter(readings))
+        guesses = {form: _unwrapped(clocks[form], periods[form]) for form in forms}
+        guesses = {f: t for f, t in guesses.items() if (np.diff(t) >= 0).all()} or guesses
+        local = self._agreed(guesses, "the rows do not tell hours from minutes in")
+        form = next(iter(guesses))
         self.is_minutes = form == "mm:ss"
         has_wrapped = not np.array_equal(local, clocks[form])
         self.period = periods[form] if has_wrapped else 0
@@ -184,13 +176,13 @@ class Timeline:
             self.notices.append(f"The stamps have no date, and are taken to run on past {turn}.")
         return local
 
-    def _agreed(self, readings: dict[str, np.ndarray], doubt: str) -> np.ndarray:
-        """The one reading of the stamps. Several will do if their elapsed times are the same."""
-        first, *others = readings.values()
+    def _agreed(self, guesses: dict[str, np.ndarray], doubt: str) -> np.ndarray:
+        """The times that all remaining guesses give. If they differ, the user must choose."""
+        first, *others = guesses.values()
         for other in others:
             if (differs := abs((other - other[0]) - (first - first[0])) > 1e-6).any():
                 row = int(np.argmax(differs))
-                choices = " or ".join(f"time_format={name!r}" for name in readings)
+                choices = " or ".join(f"time_format={name!r}" for name in guesses)
                 raise InputError(f"{self.where(row)}: {doubt} {self.cells[row]!r}. Pass {choices}.")
         return first
 
@@ -199,10 +191,14 @@ class Timeline:
         return midnight + datetime.timedelta(seconds=self.local[row])
 
     def _offsets_in(self, zone: ZoneInfo) -> np.ndarray:
-        """Seconds ahead of UTC. A stamp of the hour that comes twice is the first if it can be."""
+        """Each row's seconds ahead of UTC.
+
+        When summer time ends, an hour comes twice. A stamp in it counts as the first of the two,
+        unless the time would then go back.
+        """
         # Hourly rows repeat one stamp. Denser rows that do so were only rounded.
         least_step = 1.0 if usual_step(self.local) >= HOUR else 0.0
-        readings = {}
+        guesses = {}
         for order in {day: order for order, day in self.first_days.items()}.values():
             offsets, previous = np.zeros(len(self.local)), -np.inf
             for row, local in enumerate(self.local):
@@ -218,8 +214,8 @@ class Timeline:
                 is_again = local - first.total_seconds() < previous + least_step
                 offsets[row] = (second if is_again else first).total_seconds()
                 previous = local - offsets[row]
-            readings[order] = self.local - offsets
-        return self.local - self._agreed(readings, "the rows do not tell the day from the month in")
+            guesses[order] = self.local - offsets
+        return self.local - self._agreed(guesses, "the rows do not tell the day from the month in")
 
     def _refuse_summer_time(self) -> None:
         """Refuse a jump of one hour in a night on which clocks are changed somewhere."""
@@ -251,18 +247,6 @@ def _padded(cell: str, form: str) -> str:
                 f".{fraction or 0}" if fraction or fields[2] else ""
             )
     return " ".join(parts)
-
-
-def usual_step(times: np.ndarray) -> float:
-    """The lower median of the steps forward, or 0."""
-    steps = np.diff(times)
-    return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if (steps > 0).any() else 0.0
-
-
-def is_newest_first(times: np.ndarray) -> bool:
-    """Whether the times fall throughout. One step back is rather a clock that was set."""
-    steps = np.diff(times)
-    return bool((steps <= 0).all() and (steps < 0).sum() > 1)
 
 
 def _unwrapped(clock: np.ndarray, period: int) -> np.ndarray:

@@ -57,6 +57,8 @@ def test_options_that_do_not_suit_frames_are_refused(tmp_path, options, cause):
     ("second", "cause"),
     [
         (FRAMES[2].replace("x [mm],y [mm]", "x [m],y [m]"), "other columns or units"),
+        (FRAMES[2].replace("x [mm],y [mm]", "X [m],Y [m]"), "other columns or units"),
+        (FRAMES[2].replace("x [mm],y [mm]", "pos_x [m],pos_y [m]"), "other columns or units"),
         (HEADER + "0,0,0,0,-1\n1,0,0,0,-1\n", "every point is lost"),
         ("time," + HEADER + "0,0,0,0,0,1\n1,0,0,0,0,1\n", "several times"),
     ],

@@ -4,7 +4,7 @@ import datetime
 import random
 from zoneinfo import ZoneInfo
 
-from invopt import InputError, read_table
+from invopt import InputError, read_measurements, read_table
 
 import numpy as np
 import pytest
@@ -250,3 +250,35 @@ def test_random_records_give_their_own_seconds_or_an_error(logged):
             times, refused = logged(stamps, f"Date{between}Time", time_zone=zone).times, refused + 1
         assert np.array_equal(times, seconds), seed
     assert 0 < refused < 30
+
+
+@pytest.mark.parametrize(
+    ("header", "stamps", "seconds"),
+    [
+        ("Year;Month;Day", "2024;2;28|2024;3;1", 2 * 86400),
+        ("Day;Month;Year;Time", "1;2;24;23:59:30|4;2;24;00:00:00", 2 * 86400 + 30),
+        ("Month;Day;Year;Time", "1;2;2024;11:00 PM|2;2;2024;1:00 AM", 30 * 86400 + 7200),
+        ("Jahr;Monat;Tag;Stunde", "2023;Dez;31;24|2024;Jan;1;2", 7200),
+        ("YY;MM;DD;hh;mm", "99;12;31;23;50|00;01;01;00;05", 900),
+        ("Year;Month;Day;Hour;Min;Sec", "2024;1;5;9;0;10|2024;1;5;9;2;20.5", 130.5),
+        ("Year;Month;Day;Hour;Min;Max", "2024;1;5;9;3;7|2024;1;5;10;4;9", 3600),
+        ("mm;hh;DD;MM;YYYY", "50;23;31;1;2024|5;0;1;2;2024", 900),
+        ("Year;Month;Day;Hour;mm", "2024;1;5;9;3|2024;1;5;10;4", 3600),
+        ("Year;Month;Day;Hour;Minute;Seconds", "2024;1;5;9;0;0|2024;1;5;9;2;130", 130),
+        ("Year;Month;Day;Sunshine (h)", "2024;1;5;2|2024;1;6;3", 86400),
+    ],
+)
+def test_a_stamp_may_have_a_column_for_each_field(logged, header, stamps, seconds):
+    assert logged(stamps, header).times.tolist() == [0, seconds]
+
+
+def test_fields_of_stamps_take_the_options_and_stay_numbers(logged):
+    header, stamps = "Year;Month;Day;Hour", "2024;1;31;22|2024;1;31;23|2024;2;1;1"
+    table = logged(stamps, header, start="2024-01-31 23:00")
+    assert (table.times.tolist(), table["Day"].tolist()) == ([0, 7200], [31, 1])
+    assert read_measurements(table, sensors={"T": (0,)}).values.tolist() == [1.5, 2.5]
+    named = logged("31;22;1;2024|1;1;2;2024", "Day;Hour;Month;Year", time=header.split(";"))
+    assert named.times.tolist() == [0, 3 * 3600]
+    assert logged("2024;1;5;3|2024;1;5;4", "Year;Month;Day;Time").times.tolist() == [3, 4]
+    with pytest.raises(InputError, match=r"line 3.*2024-2-30"):
+        logged("2024;2;29|2024;2;30", "Year;Month;Day").history("T")

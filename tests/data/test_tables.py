@@ -251,3 +251,8 @@ def test_instron_exports_read_as_they_are(reference, name, rows, peak):
     assert table.units[-5:] == ("s", "mm", "kN", "mm/mm", "MPa")
     assert table["tensile stress"].max() == pytest.approx(peak, abs=1e-3)
     assert table["tensile strain"][0] == 0
+
+
+def test_a_dash_among_the_units_does_not_hide_the_unit_in_a_name(saved):
+    table = read_table(saved("Time [min],Force,Strain\n-,kN,-\n1,2,3\n2,3,4\n"), time_unit="s")
+    assert (table.units, table.times.tolist()) == (("s", "kN", "-"), [60, 120])

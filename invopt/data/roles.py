@@ -23,21 +23,27 @@ _USUAL_NAMES = {
 _SENSOR = re.compile("(?:sensor|probe|gauge|channel|thermocouple)(?:id|name|label)?|name|label")
 
 
-class Parts:
-    """The columns of each part: first those that were named, then those that are found."""
+class Roles:
+    """Which columns play each role: "x", "y", "z", "time", "value", "sigma" and "weights".
+
+    Args:
+        given: For each role its column's name, None for none, or ... to find it by its header.
+        has_values: False for a table that only lists the positions of sensors.
+    """
 
     def __init__(self, table: Table, given: dict[str, object], *, has_values: bool = True) -> None:
-        self.table = table
+        self.table, self._listed = table, table._listed
         self.keys = [key(without_remark(name)) for name in table.names]
-        self.columns: dict[str, list[int]] = {part: [] for part in (*given, "value")}
-        self.sought = [part for part, name in given.items() if name is ...]
-        for part, name in given.items():
+        self.columns: dict[str, list[int]] = {role: [] for role in (*given, "value")}
+        self.sought = [role for role, name in given.items() if name is ...]
+        for role, name in given.items():
             if name is not ... and name is not None:
-                self._take(part, name)
+                self._take(role, name)
         if given["y"] is None and "z" in self.sought:
             self.sought.remove("z")
-        for part in self.sought:
-            self._find(part)
+        for role in self.sought:
+            usual = re.compile(_USUAL_NAMES[role])
+            self._set_found(role, [i for i in self.unused() if usual.fullmatch(self.keys[i])])
         self._check_coordinates()
         if "time" in self.sought and not self.columns["time"]:
             self._find_lone_t()
@@ -56,12 +62,12 @@ class Parts:
         found = [index for index in self.unused() if _SENSOR.fullmatch(self.keys[index])]
         return self.table._columns[found[0]].cells() if len(found) == 1 else None
 
-    def numbers(self, part: str) -> np.ndarray | None:
+    def numbers(self, role: str) -> np.ndarray | None:
         try:
-            columns = [self.table[index] for index in self.columns[part]]
+            columns = [self.table[index] for index in self.columns[role]]
         except InputError as error:
-            if part in self.sought and part in ("time", "sigma"):
-                raise InputError(f"{error} To leave the column out, pass {part}=None.") from None
+            if role in self.sought and role in ("time", "sigma"):
+                raise InputError(f"{error} To leave the column out, pass {role}=None.") from None
             raise
         return np.column_stack(columns) if len(columns) > 1 else columns[0] if columns else None
 
@@ -78,67 +84,61 @@ class Parts:
             )
         return rows if len(self.columns["value"]) > 1 else numbers
 
-    def units(self, *parts: str) -> list[str]:
-        """The different units that the columns of these parts state."""
-        units = (self.table.units[index] for part in parts for index in self.columns[part])
+    def units(self, *roles: str) -> list[str]:
+        """The different units that the columns of these roles state."""
+        units = (self.table.units[index] for role in roles for index in self.columns[role])
         return list(dict.fromkeys(filter(None, units)))
 
     def describe(self) -> list[str]:
-        taken = [f"{part} = {self._list(found)}" for part, found in self.columns.items() if found]
+        taken = [f"{role} = {self._listed(found)}" for role, found in self.columns.items() if found]
         notices = [f"Columns: {'; '.join(taken)}."]
         if unused := self.unused():
-            notices.append(f"Not used: {self._list(unused)}.")
+            notices.append(f"Not used: {self._listed(unused)}.")
         return notices
 
-    def _take(self, part: str, given: object) -> None:
-        several = part in ("value", "sigma", "weights", "time") and isinstance(given, list | tuple)
+    def _take(self, role: str, given: object) -> None:
+        several = role in ("value", "sigma", "weights", "time") and isinstance(given, list | tuple)
         for name in given if several else [given]:  # type: ignore[attr-defined]
             if not isinstance(name, str):
-                raise self._error(f"`{part}` must name a column, as in 'column 1', not {name!r}.")
+                raise self._error(f"`{role}` must name a column, as in 'column 1', not {name!r}.")
             index = self.table.index(name)
             # A column may well serve as the deviation or the weight of several components.
-            if index not in self.unused() and part not in ("sigma", "weights"):
-                raise self._error(f"the column {self._list([index])} is named for two purposes.")
-            self.columns[part].append(index)
+            if index not in self.unused() and role not in ("sigma", "weights"):
+                raise self._error(f"the column {self._listed([index])} is named for two purposes.")
+            self.columns[role].append(index)
 
-    def _find(self, part: str) -> None:
-        found = [i for i in self.unused() if re.fullmatch(_USUAL_NAMES[part], self.keys[i])]
+    def _set_found(self, role: str, found: list[int]) -> None:
         if len(found) > 1:
-            raise self._error(
-                f"`{part}` could be any of {self._list(found)}. Pass one as `{part}`."
-            )
-        self.columns[part] = found
+            choices = self._listed(found)
+            raise self._error(f"`{role}` could be any of {choices}. Pass one as `{role}`.")
+        self.columns[role] = found
 
     def _find_lone_t(self) -> None:
-        """A "t" or "T" may be a time or a temperature. Its unit tells, or else its case."""
+        """Decide whether a column "t" or "T" is a time or a temperature, by its unit or case."""
         names, units = self.table.names, self.table.units
         lone = [index for index in self.unused() if self.keys[index] == "t"]
         found = [index for index in lone if seconds_in(units[index])]
         unknown = [index for index in lone if not units[index].strip("-")]
         small = [index for index in unknown if "t" in names[index]]
         has_value = self.columns["value"] or len(self._measured()) > 1
+        in_capitals = not names[self.columns["x"][0]].islower()
         if not found and small and has_value:
             found = small
-        elif not found and (small or (unknown and has_value and self._is_in_capitals())):
+        elif not found and (small or (unknown and has_value and in_capitals)):
             name = names[(small or unknown)[0]]
             raise self._error(
                 f"the column {name!r} may be a time or a temperature. Pass time={name!r}, "
                 f"value={name!r} or time=None."
             )
-        if len(found) > 1:
-            raise self._error(f"`time` could be any of {self._list(found)}. Pass one as `time`.")
-        self.columns["time"] = found
-
-    def _is_in_capitals(self) -> bool:
-        return not self.table.names[self.columns["x"][0]].islower()
+        self._set_found("time", found)
 
     def _find_only_value(self) -> None:
         found = self._measured()
         if len(found) != 1:
-            choices = self._list(found or range(len(self.keys)))
             raise self._error(
                 "cannot tell which column holds the measured values. "
-                f"Pass `value` as one of {choices}, or as a list of them for several components."
+                f"Pass `value` as one of {self._listed(found)}, or as a list of them for "
+                "several components."
             )
         self.columns["value"] = found
 
@@ -146,14 +146,14 @@ class Parts:
         present = [axis for axis in "xyz" if self.columns[axis]]
         if not present:
             raise self._error(
-                f"none of the columns {self._list(range(len(self.keys)))} is a coordinate. Name "
+                f"none of the columns {self._listed()} is a coordinate. Name "
                 "them with `x`, `y` and `z`. If each sensor has a column, pass their positions, as "
                 "in sensors={'TC1': (0.003,)}. A table without positions, such as the history of "
                 "a force, is read with read_table."
             )
         for axis, expected in zip(present, "xyz", strict=False):
             if axis != expected:
-                name = self._list(self.columns[axis])
+                name = self._listed(self.columns[axis])
                 raise self._error(
                     f"there is a coordinate {axis} but no {expected}. Name the column of "
                     f"`{expected}`, or pass {expected}={name} if the mesh has {name} on that axis."
@@ -165,8 +165,8 @@ class Parts:
             )
 
     def _check_sigma(self) -> None:
-        """A column that was only found may be a stress, or a deviation in percent."""
-        name = self._list(self.columns["sigma"])
+        """Refuse a column "sigma" that was not named, and may be a stress or in percent."""
+        name = self._listed(self.columns["sigma"])
         units = self.units("value", "sigma")
         differs = not all(same_unit(unit, units[0], of_differences=True) for unit in units)
         values = " ".join(self.keys[index] for index in self.columns["value"])
@@ -190,9 +190,6 @@ class Parts:
             and not is_bookkeeping(self.table.names[index])
             and (column.header or column.position > 0)  # pandas writes its index without a name.
         ]
-
-    def _list(self, indices: Sequence[int]) -> str:
-        return ", ".join(repr(self.table.names[index]) for index in indices)
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"{self.table.source}: {cause}")
