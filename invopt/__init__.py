@@ -3,6 +3,9 @@
 The names here and in `invopt.physics` are the public ones. docs/reference/names.md lists them.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from invopt import _environment  # noqa: F401
 
 # isort: split
@@ -57,11 +60,25 @@ from invopt.uncertainty import choose_regularisation, choose_sensors, laplace, s
 from invopt.verify import check, compare_tangents, complex_step_curvature, complex_step_gradient
 
 # isort: split
-# These are written with the names above.
+# This is written with the names above.
 from invopt import physics
-from invopt.calibration import calibrate
 
 misuse.install()
+
+if TYPE_CHECKING:
+    from invopt.calibration import calibrate
+else:
+
+    def __getattr__(name: str) -> object:
+        """Loads `calibrate` on first use, since it is slow to import and few runs need it."""
+        if name not in ("calibrate", "calibration"):
+            raise AttributeError(f"module 'invopt' has no attribute {name!r}")
+        module = import_module("invopt.calibration")
+        return module.calibrate if name == "calibrate" else module
+
+    def __dir__() -> list[str]:
+        return [*globals(), "calibrate"]
+
 
 __all__ = [
     "AtTime",

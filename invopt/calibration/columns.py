@@ -5,12 +5,11 @@ All patterns here match `plain(name)`.
 """
 
 import re
-import unicodedata
 from collections.abc import Mapping
 
 from invopt.calibration.corrections import Gauge
 from invopt.calibration.elastic import noise_level
-from invopt.calibration.units import factor, is_ratio
+from invopt.calibration.units import factor, is_ratio, without_accents
 from invopt.data import Table
 from invopt.data.headers import key, without_brackets, without_remark
 from invopt.errors import InputError
@@ -73,8 +72,7 @@ _INSTEAD = {
 
 def plain(name: str) -> str:
     """The name without case, spaces, punctuation or accents."""
-    letters = unicodedata.normalize("NFD", key(name))
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return without_accents(key(name), "NFD")
 
 
 def kind_of(name: str) -> str:

@@ -1,9 +1,16 @@
-"""Does to a measured curve what a test engineer does before using it, and says each step."""
+"""Corrects a measured curve as a test engineer would, and notes each correction.
+
+The order matters. The start comes first (toe, offset and the machine's compliance), since the other
+steps need the elastic slope. Then come wild readings, slips of the extensometer and an upper yield
+point, each of which could pass for the end of the test. Then the end is found, and last the noise
+is taken out of the strain of the rows that remain.
+"""
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from invopt.calibration import elastic, ending, units
+from invopt.calibration.elastic import FEWEST_ROWS
 from invopt.calibration.ending import Cause
 from invopt.calibration.noise import glitches, reversals, slips, without_noise
 from invopt.calibration.properties import PROOF_STRAIN, Properties, proof_stress, yield_plateau
@@ -11,7 +18,6 @@ from invopt.errors import InputError
 
 import numpy as np
 
-FEWEST_ROWS = 3
 # Below this share of the known modulus, the initial slope is taken to hold the machine's stretch.
 # A column that may be an extensometer's must leave no doubt, since real moduli scatter too.
 _SOFT_TRAVEL, _SOFT_STRAIN = 0.99, 0.75
@@ -60,6 +66,10 @@ class Record:
         """The strain and the stress of the rows that are not left out."""
         return self.strain[self.is_fitted], self.stress[self.is_fitted]
 
+    def rows_before_break(self, slope: float) -> np.ndarray:
+        """The indices of the fitted rows in which the specimen is still whole."""
+        return np.flatnonzero(self.is_fitted)[: ending.rows_before_break(*self.fitted(), slope)]
+
     def engineering(self) -> tuple[np.ndarray, np.ndarray]:
         """The engineering strain and stress."""
         if not self.is_true:
@@ -107,7 +117,7 @@ def take_raw(record: Record, max_strain: float | None) -> Properties:
 
 
 def _elastic_line(record: Record) -> elastic.Line | None:
-    """A line that passes the first row by more than the proof strain is the hardening's."""
+    """The elastic line, or None if the line that was found is the hardening slope."""
     line = elastic.elastic_line(record.strain, record.stress)
     if line and line.excess(record.strain, record.stress)[0] > PROOF_STRAIN + line.tolerance:
         return None
@@ -162,9 +172,9 @@ def _correct_start(
                 "then the given E or a unit is wrong instead."
             )
     elif gauge is Gauge.CROSSHEAD and modulus is None:
-        record.notices.append(
-            "If this is the crosshead's travel, the machine's own stretch makes E too low. Give "
-            "the known E with `fix`, and that stretch is removed."
+        record.doubts.append(
+            "If the strain is from the crosshead's travel, the machine's own stretch makes E too "
+            "low. Give the known E with `fix`, and that stretch is removed."
         )
     record.strain = record.strain - offset - compliance * stress
     return replace(line, origin=line.origin - offset, slope=1 / (1 / line.slope - compliance))
@@ -203,7 +213,7 @@ def _machine_compliance(line: elastic.Line, gauge: Gauge, modulus: float | None)
 
 
 def _leave_out_glitches(record: Record, slope: float) -> None:
-    rows = np.flatnonzero(record.is_fitted)[: ending.rows_before_break(*record.fitted(), slope)]
+    rows = record.rows_before_break(slope)
     wild = rows[glitches(record.strain[rows], record.stress[rows], slope)]
     if len(wild):
         record.is_fitted[wild] = False
@@ -216,7 +226,7 @@ def _leave_out_glitches(record: Record, slope: float) -> None:
 def _rejoin_slips(record: Record, slope: float) -> None:
     if ending.is_cyclic(record.stress):
         return
-    rows = np.flatnonzero(record.is_fitted)[: ending.rows_before_break(*record.fitted(), slope)]
+    rows = record.rows_before_break(slope)
     lost = np.zeros(len(record.strain))
     lost[rows] = slips(record.strain[rows], record.stress[rows], slope)
     if lost.any():
@@ -231,7 +241,7 @@ def _leave_out_yield_peak(record: Record, slope: float) -> float | None:
     """Returns the upper yield stress, if there is one."""
     if ending.is_cyclic(record.stress):
         return None
-    rows = np.flatnonzero(record.is_fitted)[: ending.rows_before_break(*record.fitted(), slope)]
+    rows = record.rows_before_break(slope)
     strain, stress = record.strain[rows], record.stress[rows]
     if (peak := ending.yield_peak(strain - stress / slope, stress)) is None:
         return None

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -17,11 +18,8 @@ import numpy as np
 from mpi4py import MPI
 
 # Beyond this strain, true and engineering stress differ by more than the same share.
-SMALL_STRAIN = 0.05
-
-
-def _no_points() -> np.ndarray:
-    return np.zeros((2, 0))
+_SMALL_STRAIN = 0.05
+_no_points = partial(np.zeros, (2, 0))
 
 
 @dataclass(eq=False)
@@ -53,14 +51,17 @@ class Curve:
 
     @property
     def name(self) -> str:
+        """The file's name, without its folder."""
         return os.path.basename(self.source)
 
     @property
     def rms_error(self) -> float:
+        """The root mean square of the fitted less the measured stress, in MPa."""
         return float(np.sqrt(np.mean((self.fitted - self.stress) ** 2)))
 
     @property
     def reverses(self) -> bool:
+        """Whether the stress changes its sign, as in a cyclic test."""
         return ending.reverses(self.stress)
 
     @property
@@ -69,6 +70,7 @@ class Curve:
         return ending.direction(self.stress)
 
     def describe(self) -> str:
+        """The file, and a line for each of its `notices`."""
         return "\n  ".join([self.source, *self.notices])
 
 
@@ -163,7 +165,7 @@ def _curve(
             + ("e and s negative in compression." if is_pushed else "tension positive.")
         )
         points, uncorrected, kind = to_true(points), to_true(uncorrected), "true"
-    elif kind != "true" and abs(strain).max() > SMALL_STRAIN:
+    elif kind != "true" and abs(strain).max() > _SMALL_STRAIN:
         record.notices.append(
             f"The strain reaches {abs(strain).max():.2g}. If these are engineering values, "
             "convert them with `true_stress`."

@@ -21,9 +21,10 @@ import numpy as np
 # A difference of this many standard deviations is not put down to noise.
 SIGNIFICANT = 4.0
 # The steepest of thousands of windows is steep by chance, so its slope and its origin must pass
-# stricter tests.
-_DOUBT, _SURE = 5.0, 6.0
-_FEWEST_ROWS = 3
+# stricter tests, of this many standard errors.
+_SLOPE_Z, _ORIGIN_Z = 5.0, 6.0
+# A line and its scatter need this many rows.
+FEWEST_ROWS = 3
 # The least span of a window, as a share of the yield stress. ISO 6892-1 starts from 10 to 40 %.
 _SPAN = 0.25
 # A rounded yield leaves less than that. A narrow window counts if its slope is very precise.
@@ -66,7 +67,7 @@ class Line:
         scatter: The standard deviation of the strain about the line.
         noise: The part of that which is not curvature. The noise of the stress counts too.
         start: The first row of the straight part.
-        knee: A rough yield stress: where the plastic strain has grown as large as the elastic.
+        knee: An approximate yield stress, at which the plastic strain equals the elastic strain.
     """
 
     slope: float
@@ -100,13 +101,13 @@ class Regressions(NamedTuple):
     def steepest(self, allowed: np.ndarray | bool = True) -> int | None:
         """The window with the least upper confidence limit of its compliance."""
         rows = np.flatnonzero(allowed & (self.compliance > self.compliance_error))
-        limits = self.compliance[rows] + _DOUBT * self.compliance_error[rows]
+        limits = self.compliance[rows] + _SLOPE_Z * self.compliance_error[rows]
         return int(rows[np.argmin(limits)]) if len(rows) else None
 
 
 def noise_level(values: np.ndarray) -> float:
     """The standard deviation of white noise on a smooth record, from its second differences."""
-    if len(values) < _FEWEST_ROWS:
+    if len(values) < FEWEST_ROWS:
         return 0.0
     median_of_unit_noise = 0.6745 * 6**0.5
     return float(np.median(abs(np.diff(values, 2)))) / median_of_unit_noise
@@ -140,7 +141,7 @@ def regress(
         independent = np.maximum(count * durbin_watson / (4 - durbin_watson), 2)
         scatter = np.sqrt(np.maximum(squares / (count - 2), noise**2))
         # Few rows may scatter little by chance. This follows the tail of Student's t.
-        of_mean = scatter * (1 + _DOUBT / (count - 2)) / np.sqrt(independent)
+        of_mean = scatter * (1 + _SLOPE_Z / (count - 2)) / np.sqrt(independent)
         error, mean = of_mean * np.sqrt(count / spread), total(s) / count
         origin_error = np.hypot(error * mean, of_mean)
         origin = strain[0] + total(e) / count - c * mean
@@ -170,7 +171,7 @@ def elastic_line(strain: np.ndarray, stress: np.ndarray) -> Line | None:
     return None if is_hardening else line
 
 
-def rough_slope(strain: np.ndarray, stress: np.ndarray) -> float:
+def approximate_slope(strain: np.ndarray, stress: np.ndarray) -> float:
     """The elastic slope, in any units, also of a curve that has too few rows for a line."""
     line, chord = elastic_line(strain, stress), initial_slope(strain, stress)
     return line.slope if line and line.slope > chord / 2 else chord
@@ -186,7 +187,7 @@ def _search(
 ) -> Line | None:
     """The best window among `rows`. A known `compliance` sharpens the estimate of the noise."""
     e, s = strain[rows], stress[rows]
-    if len(rows) < _FEWEST_ROWS or (top := s.max()) <= 0:
+    if len(rows) < FEWEST_ROWS or (top := s.max()) <= 0:
         return None
     reached = np.maximum.accumulate(s)
     passed = np.searchsorted(reached, _LEVELS * top)
@@ -201,7 +202,7 @@ def _search(
     span, count = reached[last] - reached[first], last + 1 - first
     is_precise = (count >= _NARROW_ROWS) & (fits.compliance_error < _NARROW_ERROR * fits.compliance)
     is_narrow = is_precise & (span >= np.maximum(_NARROW_SPAN * top, _SPAN * reached[last]))
-    is_usable = (count >= _FEWEST_ROWS) & (fits.compliance_error < _USABLE_ERROR * fits.compliance)
+    is_usable = (count >= FEWEST_ROWS) & (fits.compliance_error < _USABLE_ERROR * fits.compliance)
     is_usable &= e[last] > e[first]  # A frozen extensometer gives a perfect, upright line.
     best = fits.steepest(is_usable & ((span >= least_span * top) | is_narrow))
     if best is None:
@@ -236,7 +237,7 @@ def strain_offset(
     if first_row_origin > line.origin + one_row and not was_stuck:
         origin, doubt = first_row_origin, one_row
     else:
-        origin, doubt = line.origin, max(_SURE * line.origin_error, _NEGLIGIBLE * yield_strain)
+        origin, doubt = line.origin, max(_ORIGIN_Z * line.origin_error, _NEGLIGIBLE * yield_strain)
     no_load = max(_NEGLIGIBLE * line.knee, SIGNIFICANT * noise_level(stress[first_loading(stress)]))
     if stress[0] > no_load and strain[0] < _ZEROED * stress[0] / line.slope + one_row / 2:
         # A load without strain already points to a preload, so half the evidence is enough.

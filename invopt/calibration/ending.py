@@ -6,12 +6,11 @@ The arrays here are those of a test whose first loading is positive, with the st
 from enum import Enum
 from typing import NamedTuple
 
-from invopt.calibration.elastic import SIGNIFICANT, noise_level
+from invopt.calibration.elastic import FEWEST_ROWS, SIGNIFICANT, noise_level
 from invopt.calibration.units import initial_slope
 
 import numpy as np
 
-_FEWEST_ROWS = 3
 # A stress of the other sign, above this share of the greatest, makes a test cyclic.
 _REVERSED = 0.2
 # Unloading may be this many times as steep as the slope that was measured on loading.
@@ -71,7 +70,7 @@ def rows_before_break(strain: np.ndarray, stress: np.ndarray, slope: float) -> i
     unloading = _STEEPEST_UNLOADING * slope * (np.maximum.accumulate(strain) - strain)
     to_come = np.maximum.accumulate(stress[::-1])[::-1]
     is_lost = (stress + unloading < _LOST * greatest) & (to_come < _REGAINED * greatest)
-    is_lost[:_FEWEST_ROWS] = False
+    is_lost[:FEWEST_ROWS] = False
     return int(np.argmax(np.append(is_lost, True)))
 
 
@@ -112,7 +111,7 @@ def _end_of_loading(strain: np.ndarray, stress: np.ndarray, slope: float) -> End
     strain_noise = SIGNIFICANT * noise_level(strain)
     is_monotonic = (np.diff(strain) >= 0).all()
     furthest = int(np.argmax(strain >= strain.max() - (0 if is_monotonic else strain_noise)))
-    if furthest + 1 < _FEWEST_ROWS:
+    if furthest + 1 < FEWEST_ROWS:
         return None
     harmless = _HARMLESS * stress.max() + 2 * SIGNIFICANT * noise_level(stress)
     # Noise, or the step of a coarse record, may hide the last rows of the loading.
@@ -124,7 +123,7 @@ def _end_of_loading(strain: np.ndarray, stress: np.ndarray, slope: float) -> End
     is_neck = has_fallen and stress[furthest:].max() <= stress[top] + harmless
     if top + 1 == furthest < len(stress) - 1 and has_fallen:
         furthest = top  # The machine reversed between two rows.
-    elif is_neck and top + 1 >= _FEWEST_ROWS and strain[furthest] - strain[top] > strain_noise:
+    elif is_neck and top + 1 >= FEWEST_ROWS and strain[furthest] - strain[top] > strain_noise:
         return End(top + 1, Cause.NECK)
     change, retreat = stress[furthest:] - stress[furthest], strain[furthest] - strain[furthest:]
     is_elastic = abs(change + slope * retreat).max() <= _HARMLESS * stress.max()
@@ -160,7 +159,7 @@ def raw_end(strain: np.ndarray, stress: np.ndarray) -> End:
     retreat = np.maximum.accumulate(strain) - strain
     # After a break the extensometer may read anything, but only a cyclic test reverses the stress.
     judged = retreat if reverses(stress) else retreat[: end + 1]
-    if top < _FEWEST_ROWS or judged.max() >= 0.1 * strain[end]:
+    if top < FEWEST_ROWS or judged.max() >= 0.1 * strain[end]:
         return whole
     low = 0.9 * stress[top] - 4 * np.median(abs(np.diff(stress, 2)))
     necks = top < end and stress[end] < low

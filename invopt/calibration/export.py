@@ -2,12 +2,12 @@
 
 import re
 import textwrap
-import unicodedata
 from collections.abc import Mapping, Sequence
 from numbers import Real
 
 from invopt.calibration.curves import Curve, to_true
 from invopt.calibration.law import back_stresses, flow_stress, yield_stress
+from invopt.calibration.units import without_accents
 from invopt.errors import InputError
 
 import numpy as np
@@ -69,12 +69,17 @@ def _thinned(plastic: np.ndarray, stress: np.ndarray) -> np.ndarray:
 
 
 def abaqus_card(
-    parameters: Mapping[str, float], curves: Sequence[Curve], name: str, poisson: float
+    parameters: Mapping[str, float],
+    curves: Sequence[Curve],
+    name: str,
+    poisson: float,
+    warnings: Sequence[str] = (),
 ) -> str:
-    """The keywords that define the material in an Abaqus input file."""
+    """The keywords that define the material in an Abaqus input file, after some comments."""
     check_poisson(poisson)
     remarks = [
         f"Fitted by invopt to {', '.join(curve.name for curve in curves)}.",
+        *(f"WARNING: {warning}" for warning in warnings),
         "Stresses and moduli are in MPa, so the model must be in N and mm.",
         f"Poisson's ratio is not measured by these tests: {poisson:g} is assumed.",
     ]
@@ -158,5 +163,4 @@ def _data(values: Sequence[float]) -> list[str]:
 
 def _ascii(text: str) -> str:
     """Printable ASCII on one line, so that a file's name cannot start a keyword."""
-    letters = unicodedata.normalize("NFKD", str(text))
-    return re.sub(r"[^ -~]", "?", "".join(c for c in letters if not unicodedata.combining(c)))
+    return re.sub(r"[^ -~]", "?", without_accents(str(text)))

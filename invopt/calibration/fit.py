@@ -1,4 +1,8 @@
-"""Fits one material to several uniaxial tests."""
+"""Fits one material to several uniaxial tests, by least squares on the stress.
+
+A material point is driven through the measured strains. The misfit has a kink wherever a row turns
+plastic, and may have several minima. So a few starts are tried briefly, and the best is refined.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -23,8 +27,8 @@ import numpy as np
 
 type Each[T] = T | Sequence[T | None] | None
 
-_ROWS_FOR_SEARCH = 800
-_ITERATIONS_FOR_SEARCH = 40
+# A trial of a start only has to show which minimum it leads to, so it gets few rows and iterations.
+_ROWS_FOR_SEARCH, _ITERATIONS_FOR_SEARCH = 800, 40
 _GAIN_BY_CHANCE = 5.0  # noise gives four parameters a larger F in one long record of a thousand
 
 
@@ -68,8 +72,10 @@ def calibrate(
         true_stress: Convert engineering stress and strain to true ones.
         max_strain: Keep the rows before the first whose strain, as a corrected ratio and before
             any conversion, exceeds this. Without it, a test ends at its greatest load.
-        strain: The name of a column, as are `stress`, `force` and `extension`. Found if not given.
-        strain_unit: For a file that states none, as are `stress_unit` and `force_unit`.
+        strain, stress, force, extension: The names of these columns. By default they are found
+            by their usual names and units.
+        strain_unit, stress_unit, force_unit: For a file that states none, such as "%", "ksi"
+            or "kN".
         area: Take the stress as the force over this: mm^2, or a text such as "0.049 in2".
         gauge_length: Take the strain as the extension over this: a text such as "50 mm", or a
             number in that column's unit. Like `area`, it is taken from a file that states it.
@@ -79,6 +85,16 @@ def calibrate(
 
     Raises:
         NotConvergedError: Its `result` is the `Calibration` so far.
+
+    Example:
+        >>> import numpy as np
+        >>> strain = np.linspace(0, 0.01, 41)  # a simulated test
+        >>> rows = np.c_[strain, np.minimum(200000 * strain, 297 + 2000 * strain)]
+        >>> header = "Strain (mm/mm),Stress (MPa)"
+        >>> np.savetxt("test.csv", rows, delimiter=",", header=header, comments="")
+        >>> found = invopt.calibrate("test.csv", hardening="linear")
+        >>> round(found.parameters["E"]), round(found.parameters["Y"])
+        (200000, 300)
     """
     law = Law(hardening, backstresses, fix, start)
     options: dict[str, Any] = {"strain": strain, "stress": stress, "force": force, "area": area}
@@ -97,13 +113,14 @@ def calibrate(
 
 
 def fit(curves: Sequence[Curve], law: Law) -> Calibration:
+    """Fit the law to curves that are already read and corrected."""
     rows = sum(len(curve.strain) for curve in curves)
     if rows < len(law.free):
         raise InputError(f"{rows} rows cannot determine {len(law.free)} parameters. Fix some.")
     problem = _problem(curves, law)
-    result = _solved(problem, _best_start(curves, law, problem), rough=False)
+    result = _solved(problem, _best_start(curves, law, problem), is_trial=False)
     if elastic := _elastic_start(curves, law, result.objective):
-        result = _solved(problem, elastic, rough=False)
+        result = _solved(problem, elastic, is_trial=False)
     found = Calibration(
         **{field.name: getattr(result, field.name) for field in fields(result)},
         curves=[
@@ -155,7 +172,7 @@ def _best_start(curves: Sequence[Curve], law: Law, problem: Problem) -> Mapping[
         problem = _problem([_thinned(curve, stride) for curve in curves], law)
     for guess in guesses:
         with suppress(SolveError):
-            trials.append(_solved(problem, guess, rough=True))
+            trials.append(_solved(problem, guess, is_trial=True))
     if not trials:
         return guesses[0]
     best = min(trials, key=lambda trial: trial.objective)
@@ -181,12 +198,12 @@ def _elastic_start(curves: Sequence[Curve], law: Law, misfit: float) -> dict[str
     return start | {strength: start[strength] * 2 * abs(stress).max() / first_yield}
 
 
-def _solved(problem: Problem, start: Mapping[str, float], *, rough: bool) -> Result:
+def _solved(problem: Problem, start: Mapping[str, float], *, is_trial: bool) -> Result:
     for parameter in problem.parameters:
         parameter.value = np.clip(start[parameter.name], *parameter.bounds)
-    most = _ITERATIONS_FOR_SEARCH if rough else None
+    most = _ITERATIONS_FOR_SEARCH if is_trial else None
     try:
-        return problem.solve(max_iterations=most, standard_errors=not rough)
+        return problem.solve(max_iterations=most, standard_errors=not is_trial)
     except NotConvergedError as error:
         return error.result
 

@@ -8,7 +8,7 @@ regression line, and the rest by the nearest strain that never goes backwards.
 
 from itertools import pairwise
 
-from invopt.calibration.elastic import SIGNIFICANT, noise_level, regress
+from invopt.calibration.elastic import FEWEST_ROWS, SIGNIFICANT, noise_level, regress
 from invopt.calibration.properties import PROOF_STRAIN
 
 import numpy as np
@@ -22,7 +22,6 @@ _HARMLESS = 0.001
 _STRESS_WEIGHT = 10.0
 # Rows are on a line if they scatter about it by less than this many times the noise.
 _STRAIGHT = 2.0
-_FEWEST_ROWS = 3
 # A glitch is off by this share of the greatest stress, or by the elastic strain of that stress,
 # and by this many times the change between its neighbours.
 _GLITCH, _ISOLATED = 0.3, 5.0
@@ -139,7 +138,7 @@ def _false_unloading(strain: np.ndarray, stress: np.ndarray, slope: float) -> np
 
 def _straightened(strain: np.ndarray, stress: np.ndarray, slope: float, noise: float) -> np.ndarray:
     """The strain of a rising branch, with its elastic start on a line if it is one within noise."""
-    stops = np.arange(_FEWEST_ROWS, len(strain) + 1)
+    stops = np.arange(FEWEST_ROWS, len(strain) + 1)
     reached = np.maximum.accumulate(stress) - stress[0]
     scatter = noise_level((strain - stress / slope)[reached <= reached[-1] / 2])
     fits = regress(strain, stress, np.zeros_like(stops), stops, scatter)

@@ -39,7 +39,11 @@ class Properties:
     passes_peak: bool = False
 
     def describe(self, *, is_compression: bool) -> list[str]:
-        """A line for each property."""
+        """A line of text for each property that the test shows.
+
+        Args:
+            is_compression: Whether to name the last two as those of a compression test.
+        """
         limit = "" if self.passes_peak else "at least "
         strength, elongation = "Tensile strength Rm", "Uniform elongation Agt"
         if is_compression:

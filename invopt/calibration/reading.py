@@ -14,7 +14,8 @@ from invopt.calibration.columns import (
     unit_of,
     usable_columns,
 )
-from invopt.calibration.corrections import FEWEST_ROWS, Gauge, Record
+from invopt.calibration.corrections import Gauge, Record
+from invopt.calibration.elastic import FEWEST_ROWS
 from invopt.calibration.specimen import Specimen
 from invopt.data import Table
 from invopt.errors import InputError
@@ -23,8 +24,6 @@ import numpy as np
 
 # For the stress and the strain: the column that can stand in, and the size that divides it.
 _MEASURED = {"stress": ("force", "area"), "strain": ("extension", "gauge_length")}
-# The initial slope may differ from a given modulus by this factor without a remark.
-_NEAR = 2.0
 # The signs of the two columns are compared at this share of the greatest stress.
 _WELL_LOADED = 0.7
 
@@ -45,7 +44,7 @@ class Reading:
         self.notices = list(table.notices)
         self._doubts: list[str] = []
         # Mistakes of units that are possible here, for `units.unlikely_modulus`.
-        self._slips: dict[str, tuple[float, float]] = {}
+        self._mistakes: dict[str, tuple[float, float]] = {}
         self.load, self.stretch = self._quantity("stress"), self._quantity("strain")
         named = {quantity: options[quantity] for quantity in (self.stretch, self.load)}
         self.columns = find_columns(table, named, true=true)
@@ -59,7 +58,7 @@ class Reading:
     def record(self, modulus: float | None, raw: bool) -> Record:
         """All rows. A given `modulus` helps to settle a unit that the file does not state."""
         strain, stress, sign = self._oriented(raw)
-        slope = (units.initial_slope if raw else elastic.rough_slope)(strain, stress)
+        slope = (units.initial_slope if raw else elastic.approximate_slope)(strain, stress)
         peak = float(abs(stress).max())
         to_ratio = self._strain_factor(strain, peak / slope)
         to_mpa = self._stress_factor(slope / to_ratio, peak, modulus)
@@ -73,9 +72,13 @@ class Reading:
     def doubts_on_modulus(self, record: Record, modulus: float | None) -> list[str]:
         """Whether the corrected record's elastic slope points to a wrong unit."""
         strain, stress = record.fitted()
-        line, slope = elastic.elastic_line(strain, stress), elastic.rough_slope(strain, stress)
-        doubts = [units.unlikely_modulus(slope, line.knee if line else stress.max(), self._slips)]
-        if modulus is not None and not 1 / _NEAR < slope / modulus < _NEAR:
+        line, slope = (
+            elastic.elastic_line(strain, stress),
+            elastic.approximate_slope(strain, stress),
+        )
+        strength = line.knee if line else stress.max()
+        doubts = [units.unlikely_modulus(slope, strength, self._mistakes)]
+        if modulus is not None and not 1 / units.NEAR < slope / modulus < units.NEAR:
             doubts.append(
                 f"The initial slope, {slope:.6g} MPa, is far from the given E = {modulus:g} MPa. "
                 "Check the units, and that the strain is the specimen's alone."
@@ -169,10 +172,8 @@ class Reading:
 
     def _unit(self, quantity: str) -> str:
         """The unit that the file or the option states, or ""."""
-        stated, given = (
-            unit_of(self.table, self.columns[quantity]),
-            self.options[f"{quantity}_unit"],
-        )
+        stated = unit_of(self.table, self.columns[quantity])
+        given = self.options[f"{quantity}_unit"]
         size, choices = units.factor(quantity, stated), ", ".join(units.UNITS[quantity])
         if quantity == "strain" and units.factor("length", stated):
             cause = f"{self._name(quantity)} is in {stated}, so it is an extension."
@@ -207,8 +208,8 @@ class Reading:
         size = units.factor(quantity, unit) or np.nan
         for other in units.COMMON[quantity]:
             ratio = units.UNITS[quantity][other] / size
-            slip = f"the {quantity} is in {other}, not {unit}"
-            self._slips[slip] = (ratio, 1.0) if quantity == "strain" else (1.0, ratio)
+            mistake = f"the {quantity} is in {other}, not {unit}"
+            self._mistakes[mistake] = (ratio, 1.0) if quantity == "strain" else (1.0, ratio)
         return size
 
     def _strain_factor(self, strain: np.ndarray, elastic_strain: float) -> float:
@@ -216,7 +217,7 @@ class Reading:
             return 1 / self._gauge_length()
         if unit := self._unit("strain"):
             return self._taken("strain", unit)
-        return self._taken("strain", *units.settled_strain_unit(strain, elastic_strain))
+        return self._taken("strain", *units.inferred_strain_unit(strain, elastic_strain))
 
     def _gauge_length(self) -> float:
         """In the unit of the extension."""
@@ -240,10 +241,10 @@ class Reading:
         for other in units.COMMON["length"]:
             size = units.UNITS["length"][other]
             if given_size:
-                self._slips[f"{name} is in {other}"] = (size / (stated_size or given_size), 1.0)
+                self._mistakes[f"{name} is in {other}"] = (size / (stated_size or given_size), 1.0)
             elif stated_size:
-                slip = f"`gauge_length` is {length:g}{other}, not {length:g}{stated}"
-                self._slips[slip] = (stated_size / size, 1.0)
+                mistake = f"`gauge_length` is {length:g}{other}, not {length:g}{stated}"
+                self._mistakes[mistake] = (stated_size / size, 1.0)
         return length * given_size / stated_size if given_size and stated_size else length
 
     def _stress_factor(self, slope: float, peak: float, modulus: float | None) -> float:
@@ -255,8 +256,8 @@ class Reading:
             size = self._taken("force", unit, more=f", over an area of {area:g} mm2") / area
             number = units.number_and_unit("area", "area", self.options["area"])[0]
             for other, mm2 in units.UNITS["area"].items():
-                self._slips[f"`area` is {number:g}{other}"] = (1.0, area / (number * mm2))
+                self._mistakes[f"`area` is {number:g}{other}"] = (1.0, area / (number * mm2))
             return size
         if unit:
             return self._taken("stress", unit)
-        return self._taken("stress", *units.settled_stress_unit(slope, peak, modulus))
+        return self._taken("stress", *units.inferred_stress_unit(slope, peak, modulus))

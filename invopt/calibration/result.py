@@ -1,6 +1,7 @@
 """What a calibration returns."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -16,8 +17,9 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A fitted Rp0.2 or E that differs from the measured one by more than these shares misleads.
-_MISLEADING, _MISLEADING_MODULUS = 0.1, 0.05
+# A fitted Rp0.2 or E that differs from the measured one by more than these shares gets a warning.
+# A good record gives the elastic slope to 1 %.
+_PROOF_MISMATCH, _MODULUS_MISMATCH = 0.1, 0.02
 
 
 @dataclass(kw_only=True)
@@ -60,7 +62,7 @@ class Calibration(Result):
         return "\n\n".join([*(curve.describe() for curve in self.curves), self.summary()])
 
     def summary(self) -> str:
-        """What was found, without what was read."""
+        """The parameters, properties and notes as text, without the account of the files."""
         lines = [*[str(self.verdict)] * bool(self.verdict), f"{self.equations}:"]
         for name, value in self.parameters.items():
             error = self.standard_errors.get(name, np.nan)
@@ -83,53 +85,59 @@ class Calibration(Result):
 
     @property
     def notes(self) -> list[str]:
-        """Reasons for doubt. Advice on sigma is left out, since a calibration takes none."""
+        """Remarks on the error bars, and reasons to doubt the material."""
+        # A calibration takes no sigma and no times, so advice on those would mislead.
         notes = [n for n in getattr(self.uncertainty, "notes", ()) if "sigma" not in n]
         remedy = "Each row is one step here, so the remedy is a record with more rows."
         notes = [re.sub(r"Give the model's `times`.*", remedy, note) for note in notes]
-        for curve in self.curves:
-            where = f"{curve.name}: " if len(self.curves) > 1 else ""
-            notes += [where + doubt for doubt in [*curve.doubts, *self._disagreements(curve)]]
-        reverses = any(curve.reverses for curve in self.curves)
-        if "C1" in self.parameters and not reverses:
-            notes.append("No test reverses the stress, which is what shows a back stress.")
-        if "C1" not in self.parameters and reverses:
-            notes.append("A test reverses the stress, which most metals need back stresses for.")
-        if not export.plastic_reach(self.parameters, self.curves):
-            notes.append(
-                "The fitted material never yields in these rows, so only E has a meaning. Check "
-                "the range of strain, and that the values you gave are in MPa."
-            )
-        return notes
-
-    def _disagreements(self, curve: Curve) -> list[str]:
-        """Where a fitted value that readers take for a property is not what the test shows."""
-        notes, modulus, proof = [], curve.properties.modulus, curve.properties.proof_stress
-        if (
-            modulus
-            and "E" not in self.fixed
-            and abs(self.parameters["E"] / modulus - 1) > _MISLEADING_MODULUS
-        ):
-            notes.append(
-                f"The fitted E is far from the measured elastic slope, {modulus:.0f} MPa, as when "
-                "the law misses a rounded yield. Hold E at the material's value with `fix`."
-            )
-        if curve.properties.yield_point_elongation and "L" not in self.parameters:
-            notes.append(
-                "The test has a yield plateau. To fit it, add plateau to `hardening`, as in "
-                "voce+linear+plateau."
-            )
-        if proof and self.proof_stress and abs(self.proof_stress / proof - 1) > _MISLEADING:
-            notes.append(
-                f"The fitted material has Rp0.2 = {self.proof_stress:.4g} MPa and the test "
-                f"{proof:.4g} MPa, so this hardening law misses the start of yielding."
-            )
-        elif proof and self.parameters.get("Y", proof) < (1 - _MISLEADING) * proof:
+        proof = self.proof_stress
+        if proof and self.parameters.get("Y", proof) < (1 - _PROOF_MISMATCH) * proof:
             notes.append(
                 "Y is where the fitted curve first leaves the elastic line. The yield strength to "
                 "quote is Rp0.2."
             )
-        return notes
+        return notes + list(self._doubts())
+
+    def _doubts(self) -> Iterator[str]:
+        """Reasons to doubt the material, which must go with it into the card."""
+        for curve in self.curves:
+            where = f"{curve.name}: " if len(self.curves) > 1 else ""
+            yield from (where + doubt for doubt in [*curve.doubts, *self._mismatches(curve)])
+        reverses = any(curve.reverses for curve in self.curves)
+        if "C1" in self.parameters and not reverses:
+            yield "No test reverses the stress, which is what shows a back stress."
+        if "C1" not in self.parameters and reverses:
+            yield "A test reverses the stress, which most metals need back stresses for."
+        if not export.plastic_reach(self.parameters, self.curves):
+            yield (
+                "The fitted material never yields in these rows, so only E has a meaning. Check "
+                "the range of strain, and that the values you gave are in MPa."
+            )
+
+    def _mismatches(self, curve: Curve) -> Iterator[str]:
+        """Where the fitted material differs from a property that the test shows directly."""
+        E, slope = self.parameters["E"], curve.properties.modulus
+        if slope and "E" not in self.fixed and abs(E / slope - 1) > _MODULUS_MISMATCH:
+            may_round = slope > E and not {"A", "C1"} & self.parameters.keys()
+            yield (
+                f"The fitted E = {E:.0f} MPa is {100 * abs(E / slope - 1):.0f} % "
+                f"{'below' if slope > E else 'above'} the measured elastic slope, {slope:.0f} MPa. "
+                "E is fitted to all rows, so it makes up for a law that misses the shape of the "
+                "yield. Hold E at the material's value with `fix`."
+                + may_round
+                * " For a rounded yield, try swift+voce as `hardening`."
+            )
+        if curve.properties.yield_point_elongation and "L" not in self.parameters:
+            yield (
+                "The test has a yield plateau. To fit it, add plateau to `hardening`, as in "
+                "voce+linear+plateau."
+            )
+        fitted, measured = self.proof_stress, curve.properties.proof_stress
+        if fitted and measured and abs(fitted / measured - 1) > _PROOF_MISMATCH:
+            yield (
+                f"The fitted material has Rp0.2 = {fitted:.4g} MPa and the test "
+                f"{measured:.4g} MPa, so this hardening law misses the start of yielding."
+            )
 
     def flow_curve(self) -> np.ndarray:
         """The fitted material's flow curve: rows of plastic strain and true stress in MPa.
@@ -143,12 +151,15 @@ class Calibration(Result):
     def abaqus_card(self, name: str | None = None, *, poisson: float = 0.3) -> str:
         """The material as Abaqus keywords, in MPa, to be included in an input file.
 
+        Any reason to doubt the material stands at the top, as a comment that begins with WARNING.
+
         Args:
             name: The material's name, made safe for Abaqus. By default that of the first file.
             poisson: Poisson's ratio, which a uniaxial test does not measure.
         """
         stem = self.curves[0].name.partition(", sheet ")[0].rsplit(".", 1)[0]
-        return export.abaqus_card(self.parameters, self.curves, name or stem, poisson)
+        warnings = [*["The fit did not converge."] * (not self.converged), *self._doubts()]
+        return export.abaqus_card(self.parameters, self.curves, name or stem, poisson, warnings)
 
     def plot(self) -> "Figure":
         """The fit over the data, as a Matplotlib figure. Its `savefig(path)` writes it."""

@@ -2,13 +2,12 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
 from invopt.calibration.columns import says_compression
-from invopt.calibration.units import factor
+from invopt.calibration.units import factor, without_accents
 
 type Rows = Sequence[Sequence[str]]
 
@@ -105,9 +104,7 @@ def stated_specimen(places: Sequence[tuple[str, Rows]], *, decimal_comma: bool) 
 def _lines(rows: Rows) -> Iterator[str]:
     """Each row and each column as one text, since a value may stand beside its name or below."""
     for cells in [*rows, *zip_longest(*rows, fillvalue="")]:
-        letters = unicodedata.normalize("NFKD", "|".join(cells).casefold())
-        text = "".join(letter for letter in letters if not unicodedata.combining(letter))
-        yield text
+        yield without_accents("|".join(cells).casefold())
     # Where spaces separate the cells, they also split the names.
     yield from (" ".join(cells).casefold() for cells in rows if all(" " not in c for c in cells))
 

@@ -1,9 +1,9 @@
-"""The units of a test's columns: those that are stated, and those that the numbers settle."""
+"""The units of a test's columns: those that are stated, and those inferred from the numbers."""
 
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from invopt.errors import InputError
 
@@ -46,8 +46,9 @@ COMMON = {
 }
 # Generous limits for a metal: its modulus in MPa, and its strength over its modulus.
 _MODULI, _ELASTIC_STRAINS = (8e3, 8e5), (1.5e-4, 1.5e-2)
-# Half of the gap between MPa and ksi would be 2.6.
-_NEAR = 2.0
+# A slope within this factor of a modulus agrees with it. MPa and ksi are 6.9 apart, so a factor
+# under the root of that, 2.6, tells them apart.
+NEAR = 2.0
 # In MPa: the moduli of steel, titanium or copper, and aluminium, and the greatest of any solid.
 _USUAL_MODULI, _DIAMOND = (2e5, 1.15e5, 7e4), 1.2e6
 # A material that is softer than any metal has its strength over its modulus in this range.
@@ -62,6 +63,10 @@ def factor(quantity: str, unit: str) -> float | None:
     known = UNITS[quantity]
     alike = {size for name, size in known.items() if name.lower() == plain.lower()}
     return known.get(plain, alike.pop() if len(alike) == 1 else None)
+
+
+def without_accents(text: str, form: Literal["NFD", "NFKD"] = "NFKD") -> str:
+    return "".join(c for c in unicodedata.normalize(form, text) if not unicodedata.combining(c))
 
 
 def is_ratio(unit: str) -> bool:
@@ -101,7 +106,7 @@ def initial_slope(strain: np.ndarray, stress: np.ndarray) -> float:
     return max((float(rise[row] / run[row]) for row in rows if run[row]), default=0.0)
 
 
-def settled_strain_unit(strain: np.ndarray, elastic_strain: float) -> tuple[str, str]:
+def inferred_strain_unit(strain: np.ndarray, elastic_strain: float) -> tuple[str, str]:
     """The only unit that suits the numbers, and why."""
     low, high = _ELASTIC_STRAINS
     evidence = f"the greatest stress over the initial slope is {elastic_strain:.2g}"
@@ -117,9 +122,9 @@ def settled_strain_unit(strain: np.ndarray, elastic_strain: float) -> tuple[str,
     )
 
 
-def settled_stress_unit(slope: float, peak: float, modulus: float | None) -> tuple[str, str]:
+def inferred_stress_unit(slope: float, peak: float, modulus: float | None) -> tuple[str, str]:
     """The only unit in which the initial slope is a metal's modulus, or near the given one."""
-    low, high = _MODULI if modulus is None else (modulus / _NEAR, modulus * _NEAR)
+    low, high = _MODULI if modulus is None else (modulus / NEAR, modulus * NEAR)
     possible = [unit for unit, size in _STRESSES.items() if low <= slope * size <= high]
     readings = " or ".join(f"{slope * _STRESSES[u] / 1e3:.3g} GPa if it is {u}" for u in possible)
     # Strain that holds the machine's own stretch makes MPa look like ksi.
@@ -135,26 +140,26 @@ def settled_stress_unit(slope: float, peak: float, modulus: float | None) -> tup
 
 
 def unlikely_modulus(
-    slope: float, strength: float, slips: Mapping[str, tuple[float, float]]
+    slope: float, strength: float, mistakes: Mapping[str, tuple[float, float]]
 ) -> str:
     """A warning if no usual material has this modulus and yield stress, in MPa. Otherwise "".
 
-    `slips` describes mistakes that the user may have made, each with the factors of the strain and
-    of the stress that would put it right. The one that best gives a metal is named.
+    `mistakes` are those that the user may have made with units, each with the factors of the strain
+    and of the stress that would put it right. The one that best gives a metal is named.
     """
     is_polymer = slope < _MODULI[0] and _POLYMER_STRAINS[0] < strength / slope < _POLYMER_STRAINS[1]
     if is_polymer or _MODULI[0] <= slope <= _MODULI[1]:
         return ""
     moduli = {
-        slip: slope * of_stress / of_strain
-        for slip, (of_strain, of_stress) in slips.items()
+        mistake: slope * of_stress / of_strain
+        for mistake, (of_strain, of_stress) in mistakes.items()
         if _ELASTIC_STRAINS[0] < of_strain * strength / slope < _ELASTIC_STRAINS[1]
     }
     distances = {
         s: min(abs(np.log(E / usual)) for usual in _USUAL_MODULI) for s, E in moduli.items()
     }
     advice = "Check the units, the area and the gauge length."
-    if distances and distances[best := min(distances, key=distances.__getitem__)] < np.log(_NEAR):
+    if distances and distances[best := min(distances, key=distances.__getitem__)] < np.log(NEAR):
         advice = f"It would be {moduli[best]:.0f} MPa if {best}."
     which = "no solid" if slope > _DIAMOND else "no metal"
     return f"The elastic slope is {slope:.4g} MPa, a modulus that {which} has. {advice}"

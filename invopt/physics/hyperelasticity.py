@@ -13,25 +13,31 @@ import ufl
 
 
 def neo_hooke(mu: Any, K: Any = 0) -> Callable[[Any], Any]:
-    """The energy mu / 2 (I1 - 3) + K / 2 (J - 1)^2, as a function of the deformation gradient.
+    """The neo-Hookean strain energy of rubber, mu / 2 (I1 - 3) + K / 2 (J - 1)^2.
+
+    It is `mooney_rivlin` with C10 = mu / 2 and C01 = 0, and is used in the same way.
 
     Args:
         mu: The shear modulus at small strain.
-        K: The bulk modulus, as in `mooney_rivlin`.
+        K: The bulk modulus. Leave it out only where something else keeps the volume constant.
     """
     return mooney_rivlin(mu / 2, 0, K)
 
 
 def mooney_rivlin(C10: Any, C01: Any, K: Any = 0) -> Callable[[Any], Any]:
-    """The energy C10 (I1 - 3) + C01 (I2 - 3) + K / 2 (J - 1)^2, for each unit of unstrained volume.
+    """The Mooney-Rivlin strain energy, C10 (I1 - 3) + C01 (I2 - 3) + K / 2 (J - 1)^2.
 
-    It is a function of the deformation gradient F, which is 3 x 3, or 2 x 2 for plane strain. J is
-    det F, and I1 and I2 are the invariants of J^(-2/3) F'F, which a change of volume leaves alone.
+    J is the determinant of the deformation gradient F. I1 and I2 are the invariants of
+    J^(-2/3) F^T F, which do not change with the volume.
 
     Args:
-        C10, C01: The shear modulus at small strain is 2 (C10 + C01).
-        K: The bulk modulus. Leave it out only where something else holds the volume, such as a
-            pressure field.
+        C10, C01: The two constants. The shear modulus at small strain is 2 (C10 + C01).
+        K: The bulk modulus. Leave it out only where something else keeps the volume constant,
+            such as a pressure field.
+
+    Returns:
+        A function that takes F (3 x 3, or 2 x 2 for plane strain), and gives the energy for each
+        unit of unstrained volume. A model's residual is the derivative of its integral.
     """
 
     def energy(F: Any) -> Any:

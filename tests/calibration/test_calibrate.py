@@ -263,3 +263,10 @@ def test_the_command_names_its_own_flag_for_an_ambiguous_file(tmp_path, capsys):
     (tmp_path / "t.csv").write_text("strain (%);stress (MPa)\n0;0\n1;1,234\n2;1,345\n")
     assert main(["calibrate", tmp_path / "t.csv"]) == 2
     assert "--decimal ','" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_calibration_is_imported_on_first_use(python_command):
+    loaded = "print('invopt.calibration' in sys.modules)"
+    script = f"import invopt, sys; {loaded}; from invopt import calibrate; {loaded}"
+    assert python_command("-c", script).stdout.split() == ["False", "True"]

@@ -131,7 +131,7 @@ def test_an_extensometer_is_never_taken_for_a_soft_machine(curve_of):
     assert np.array_equal(curve.strain, strain)
     assert "far from the given E" in curve.doubts[0]
     assert "machine's stretch" in curve_of(strain, stress, known=2e5).doubts[0]
-    assert "Give the known E" in curve_of(strain, stress, CROSSHEAD).describe()
+    assert "Give the known E" in curve_of(strain, stress, CROSSHEAD).doubts[0]
 
 
 def test_a_flow_curve_without_its_elastic_part_is_not_shifted(curve_of):
@@ -260,7 +260,8 @@ def test_a_brittle_specimen_has_a_strength_and_no_proof_stress(tmp_path, noise):
 )
 def test_an_impossible_modulus_names_the_likely_unit(curve_of, header, factors, options, named):
     strain, stress = run(STEEL)
-    (doubt,) = curve_of(factors[0] * strain, factors[1] * stress, header, **options).doubts
+    doubts = curve_of(factors[0] * strain, factors[1] * stress, header, **options).doubts
+    (doubt,) = (doubt for doubt in doubts if "crosshead's travel" not in doubt)
     assert "200000 MPa if" in doubt and named in doubt
 
 

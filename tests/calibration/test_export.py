@@ -100,3 +100,39 @@ def test_a_files_name_cannot_break_the_card(name):
 def test_an_impossible_poisson_ratio_is_refused():
     with pytest.raises(invopt.InputError, match="between -1 and"):
         export.abaqus_card(vars(Material()), [], "steel", 0.5)
+
+
+def comments(card):
+    return " ".join(line[3:] for line in card.splitlines() if line.startswith("** "))
+
+
+def ramberg_osgood(folder, exponent):
+    """A rounded yield, with E = 200 GPa and Rp0.2 = 300 MPa."""
+    stress = 300 * 25 ** (1 / exponent) * np.linspace(0, 1, 100) ** 0.5
+    strain = stress / 2e5 + 0.002 * (stress / 300) ** exponent
+    return write(folder / "t.csv", "Strain (mm/mm),Stress (MPa)", strain, stress)
+
+
+@pytest.mark.parametrize("exponent", [6, 10])
+def test_a_modulus_that_a_rounded_yield_has_lowered_is_warned_of_in_the_card(tmp_path, exponent):
+    found = invopt.calibrate(ramberg_osgood(tmp_path, exponent))
+    card = found.abaqus_card()
+    assert keywords(card)["*elastic"][0][0] < 0.98 * 2e5
+    for text in (str(found), comments(card)):
+        assert "below the measured elastic slope" in text and "swift+voce" in text
+
+
+@pytest.mark.slow
+def test_the_law_that_the_warning_suggests_finds_the_modulus(tmp_path):
+    found = invopt.calibrate(ramberg_osgood(tmp_path, 6), hardening="swift+voce")
+    assert found.parameters["E"] == pytest.approx(2e5, rel=0.01)
+    assert "WARNING" not in found.abaqus_card()
+
+
+def test_other_doubts_go_into_the_card_too(tmp_path):
+    strain, stress = run(Material(), rows=(20, 60), compliance=2)
+    file = write(tmp_path / "t.csv", "Crosshead (mm),Stress (MPa)", 50 * strain, stress)
+    found = invopt.calibrate(file, gauge_length=50)
+    assert "machine's own stretch makes E too low" in comments(found.abaqus_card())
+    found.converged = False
+    assert "WARNING: The fit did not converge." in found.abaqus_card()

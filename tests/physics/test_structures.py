@@ -468,3 +468,11 @@ MISTAKES = {
 def test_mistakes_are_named(message):
     with pytest.raises(invopt.InputError, match=message):
         MISTAKES[message](triangle())
+
+
+@pytest.mark.parametrize(("radius", "left"), [(None, 1), (0.0, 0)])
+def test_a_spectral_radius_damps_what_the_steps_cannot_resolve(radius, left):
+    stiff = physics.Network([1.0], springs=[("ground", 0, 1e8)])
+    stiff.dynamic(TIMES, initial=[1.0], spectral_radius=radius).solve()
+    amplitude = np.hypot(stiff.u.x.array[0], stiff.v.x.array[0] / 1e4)
+    assert amplitude == pytest.approx(left, abs=1e-6)

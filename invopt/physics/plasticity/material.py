@@ -1,4 +1,19 @@
-"""A material, and the equations of one backward Euler step of it."""
+"""Small-strain plasticity, and the equations of one backward Euler step of it.
+
+With the plastic strain p, the accumulated plastic strain a, the back stresses X and the equivalent
+stress f, a step solves::
+
+    stress = elasticity(strain - p)
+    p - p_old = (a - a_old) df/dstress        (associative flow)
+    f(stress - sum of X) = hardening(a)       (consistency)
+
+These are the equations of a return mapping. The step is elastic, and nothing changes, if the trial
+stress (that with p_old) lies within the yield surface. In a rate-dependent material, consistency
+gives way to a - a_old = dt flow_rate(f / hardening(a) - 1).
+
+The equations are written as UFL residuals and not as an algorithm, so that the consistent tangent
+and all derivatives by the parameters follow by symbolic differentiation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -23,17 +38,27 @@ _ON_SURFACE = 1e-12
 
 @dataclass(frozen=True)
 class PlasticMaterial:
-    """Small-strain plasticity with associative flow.
+    """An elastic-plastic material at small strain, with associative flow.
+
+    It is put together from functions, and goes into a `MaterialPoint` or a `PlasticSolid`.
 
     Args:
-        elasticity: Gives the stress for an elastic strain, in which it is linear.
-        yield_function: Gives the equivalent stress, which doubles when the stress does. Its
-            derivative, the direction of flow, is derived.
-        hardening: Gives the flow stress for an accumulated plastic strain.
-        backstresses: Each gives a back stress from its last value, the direction
-            (stress - back stresses) / equivalent stress, and the step's plastic increment.
+        elasticity: Gives the stress for an elastic strain, such as `isotropic_elasticity(E, nu)`.
+            It must be linear.
+        yield_function: Gives the equivalent stress for a stress, such as `von_mises`. It must
+            double when the stress does. The direction of flow is its derivative.
+        hardening: Gives the flow stress for an accumulated plastic strain, such as `voce(Y, S, D)`.
+        backstresses: Laws of kinematic hardening, such as `[armstrong_frederick(C, g)]`. Each
+            gives a back stress from its last value, the direction (stress - back stresses) /
+            equivalent stress, and the step's increment of the accumulated plastic strain.
         flow_rate: Gives the rate of the accumulated plastic strain for a positive overstress,
-            equivalent stress / flow stress - 1. Without it the material is rate-independent.
+            such as `perzyna(fluidity, n)`. Without it the material is rate-independent.
+
+    Example:
+        >>> from invopt import physics
+        >>> elasticity = physics.isotropic_elasticity(200e9, 0.3)
+        >>> power_law = lambda a: 250e6 * (1 + a / 0.01) ** 0.2
+        >>> steel = physics.PlasticMaterial(elasticity, physics.von_mises, power_law)
     """
 
     elasticity: Law
@@ -56,11 +81,13 @@ class PlasticMaterial:
 
 
 class Flow:
-    """A material whose stress has only its first `dimension` rows and columns.
+    """The equations of a `PlasticMaterial` in uniaxial stress, plane stress or a general state.
 
-    Its internal variables are all strains, so the unit of stress does not matter: the accumulated
-    plastic strain, the plastic strain, and each back stress over the modulus. The strains along
-    the stress-free axes are eliminated, which gives the trial stress in closed form.
+    Only the first `dimension` rows and columns of the stress are loaded. The strains along the
+    stress-free axes are eliminated, which gives the trial stress in closed form.
+
+    The internal variables are the accumulated plastic strain, the plastic strain, and each back
+    stress over the modulus. All are strains, so the unit of stress does not matter.
     """
 
     def __init__(self, material: PlasticMaterial, dimension: int) -> None:
@@ -98,7 +125,9 @@ class Flow:
     def residuals(self, strain: Any, state: Any, old: Any, dt: Any, *, rescaled: bool) -> list[Any]:
         """One dimensionless equation for each internal variable, for a step of length `dt`.
 
-        The trial stress picks the branch, so Newton's method cannot cycle between the two.
+        The trial stress decides whether the step is elastic, so Newton's method cannot cycle
+        between the two cases. `rescaled` chooses a form with the same roots that converges better
+        where the strain is prescribed.
         """
         material = self.material
         predicted = self._relative(strain, old)
@@ -118,7 +147,7 @@ class Flow:
         hardened = material.hardening(old[0] + increment)
         excess = (equivalent - hardened) / self.modulus
         if self.is_rate_dependent:
-            excess = self._lag(equivalent / hardened - 1, increment, dt, strength / self.modulus)
+            excess = self._creep(equivalent / hardened - 1, increment, dt, strength / self.modulus)
         plastic = [change - increment - excess]
 
         # Rescaling moves no root. It makes the flow linear in the stress and keeps the flow rule
@@ -136,8 +165,8 @@ class Flow:
             plastic += [(now[c] - updated[c]) / self.modulus for c in self._loaded]
         return [ufl.conditional(is_elastic, state[i] - old[i], r) for i, r in enumerate(plastic)]
 
-    def _lag(self, overstress: Any, increment: Any, dt: Any, yield_strain: Any) -> Any:
-        """Zero where the increment is dt times the flow rate, and positive where it falls short.
+    def _creep(self, overstress: Any, increment: Any, dt: Any, yield_strain: Any) -> Any:
+        """The residual of increment = dt flow_rate(overstress), positive if the increment is short.
 
         Both sides pass through the same rising function, which moves no root. It is linear for
         increments below the yield strain and undoes a power law above. So the equation is nearly
@@ -174,10 +203,12 @@ class Flow:
         return {c: _dot(row, elastic) for c, row in self._stiffness.items()}
 
     def _relative(self, strain: Any, state: Any) -> Components:
+        """The stress less the back stresses."""
         backs = self._backs(state)
         return {c: s - sum(b[c] for b in backs) for c, s in self._stress(strain, state).items()}
 
     def _normal_at(self, stress: Components) -> Components:
+        """The direction of flow: the derivative of the yield function at this stress."""
         values = {symbol: ufl.as_ufl(stress.get(c, 0)) for c, symbol in self._symbols.items()}
         return {c: ufl.replace(part, values) for c, part in self._normal.items()}
 
@@ -185,7 +216,11 @@ class Flow:
 def _condensed(
     elasticity: Law, loaded: list[Component]
 ) -> tuple[dict[Component, Components], dict[Component, Components]]:
-    """The loaded stresses and the other elastic strains, as rows that act on the loaded strains."""
+    """Eliminate the stress-free components from the stiffness (static condensation).
+
+    Returns the loaded stresses and the other elastic strains, each as a row of coefficients of
+    the loaded strains.
+    """
     symbols = _symbols()
     stress = _checked("elasticity", elasticity(tensor(symbols)), (3, 3))
     rows = {i: {j: expand_derivatives(ufl.diff(stress[i], symbols[j])) for j in ALL} for i in ALL}
@@ -211,6 +246,7 @@ def _symbols() -> Components:
 
 
 def tensor(components: Components) -> Any:
+    """The symmetric 3 x 3 tensor with these upper components, and zeros for those not given."""
     return ufl.as_matrix(
         [[components.get((min(i, j), max(i, j)), 0) for j in range(3)] for i in range(3)]
     )

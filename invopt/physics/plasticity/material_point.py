@@ -1,4 +1,8 @@
-"""A material under a given history of strain."""
+"""A material under a prescribed history of strain, as in a test with uniform stress.
+
+The internal variables are the state of a `LoadSteps` model on a single cell, whose time counts the
+rows. So a material point has the derivatives and the error bars of any other model.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,21 +20,37 @@ from numpy.typing import ArrayLike
 
 
 class MaterialPoint(LoadSteps):
-    """A material that starts unstrained and takes one step to each row of strain.
+    """A model of a test with uniform stress, which needs no mesh of the specimen.
+
+    The material starts unstrained, and takes one step to each row of strain.
 
     Args:
-        mesh: The mesh of `invopt.physics.point()`.
+        mesh: The mesh from `invopt.physics.point()`.
         material: A `PlasticMaterial` or a `prony` series.
-        strains: Shape (n,) for uniaxial stress, (n, 2, 2) for plane stress or (n, 3, 3).
+        strains: Of shape (n,) for uniaxial stress, (n, 2, 2) for plane stress, or (n, 3, 3).
+            Shear components are half the engineering shear.
         restarts: The rows at which another test begins, with an unstrained material.
         times: For a material that depends on the rate, the time of each row since its test began.
             A row at the time of the one before, or a first row at zero, is a sudden strain.
 
     Attributes:
-        stress: A 3 x 3 UFL tensor, as are `strain` (with its stress-free components) and
-            `plastic_strain`.
+        stress, strain, plastic_strain: 3 x 3 UFL tensors. The strain includes its stress-free
+            components, such as the thinning of a bar.
         accumulated_plastic_strain: A UFL scalar.
         row_times: The model's time at each row. Without restarts these are 1, 2, 3 and so on.
+
+    Example:
+        >>> from invopt import physics
+        >>> mesh = physics.point()
+        >>> Y = invopt.Parameter("Y", mesh, 250e6, scale="log")
+        >>> elasticity = physics.isotropic_elasticity(200e9, 0.3)
+        >>> steel = physics.PlasticMaterial(elasticity, physics.von_mises, physics.voce(Y))
+        >>> test = physics.MaterialPoint(mesh, steel, [0.001, 0.002, 0.003])
+        >>> (test.response(test.stress[0, 0]) / 1e6).round()
+        array([200., 250., 250.])
+        >>> misfit = test.misfit(test.stress[0, 0], [200e6, 299e6, 301e6], sigma=1e6)
+        >>> round(invopt.Problem(test, misfit, [Y]).solve().parameters["Y"] / 1e6)
+        300
     """
 
     def __init__(
@@ -76,14 +96,24 @@ class MaterialPoint(LoadSteps):
         self._centre = mesh.geometry.x.mean(axis=0, keepdims=True)[:, : mesh.geometry.dim]
 
     def response(self, expression: Any) -> np.ndarray:
-        """Solve, and return an expression such as `stress[0, 0]` for each row."""
+        """Run the test at the parameters' present values, and return a value for each row.
+
+        Args:
+            expression: What to read, such as `point.stress[0, 0]`. It may be a tensor.
+        """
         values = simulate(self, expression, self._centre, times=self.row_times).values
         return values.reshape(-1, *ufl.as_tensor(expression).ufl_shape)
 
     def misfit(
         self, expression: Any, values: ArrayLike, *, sigma: ArrayLike | None = None
     ) -> PointMisfit:
-        """Half the sum of squares of (expression - values) / sigma, with values for each row."""
+        """The term that fits measurements: half the sum of ((expression - values) / sigma)^2.
+
+        Args:
+            expression: What was measured, such as `point.stress[0, 0]`.
+            values: The measured value for each row of strain.
+            sigma: The standard deviation of their errors: one for all, or one for each.
+        """
         table = np.atleast_1d(_flat_rows(values))
         if len(table) != len(self.row_times):
             raise InputError(

@@ -1,6 +1,7 @@
-"""The parts of a material. Each is a plain function of UFL expressions, so anyone can write one.
+"""The parts of a `PlasticMaterial`: elasticity, yield functions, hardening and flow rates.
 
-Their constants may be numbers, parameters or expressions. Tensors are 3 x 3.
+Each is a plain function of UFL expressions, so users can write their own. The constants may be
+numbers, parameters or expressions. Tensors are 3 x 3.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,15 @@ type BackStress = Callable[[Any, Any, Any], Any]
 
 
 def isotropic_elasticity(E: Any, nu: Any) -> Law:
-    """Hooke's law, from the elastic strain to the stress."""
+    """Hooke's law, as the `elasticity` of a `PlasticMaterial`.
+
+    Args:
+        E: Young's modulus.
+        nu: Poisson's ratio.
+
+    Returns:
+        A function that gives the stress for an elastic strain. Both are 3 x 3 tensors.
+    """
     if isinstance(E, Real) and not float(E) > 0:
         raise InputError(f"Young's modulus must be positive, but is {E}.")
     if isinstance(nu, Real) and not -1 < float(nu) < 0.5:
@@ -35,10 +44,16 @@ def isotropic_elasticity(E: Any, nu: Any) -> Law:
 
 
 def hill(F: Any, G: Any, H: Any, L: Any = 1.5, M: Any = 1.5, N: Any = 1.5) -> Law:
-    """Hill's equivalent stress of 1948, with the material's axes along the coordinates.
+    """Hill's anisotropic criterion of 1948, as the `yield_function` of a `PlasticMaterial`.
 
-    Its square is F (s22 - s33)^2 + G (s33 - s11)^2 + H (s11 - s22)^2
-    + 2 L s23^2 + 2 M s13^2 + 2 N s12^2.
+    The material's axes lie along the coordinates. The square of the equivalent stress is::
+
+        F (s22 - s33)^2 + G (s33 - s11)^2 + H (s11 - s22)^2 + 2 (L s23^2 + M s13^2 + N s12^2)
+
+    Args:
+        F, G, H: The weights of the normal stresses. Von Mises' criterion has 0.5 for each. With
+            G + H = 1, the flow stress is that of a uniaxial test along x.
+        L, M, N: The weights of the shear stresses. The defaults are those of von Mises.
     """
     if all(isinstance(constant, Real) for constant in (F, G, H, L, M, N)) and not (
         F + G + H > 0 and F * G + G * H + H * F >= 0 and min(L, M, N) >= 0
@@ -57,25 +72,48 @@ def hill(F: Any, G: Any, H: Any, L: Any = 1.5, M: Any = 1.5, N: Any = 1.5) -> La
 
 
 def von_mises(stress: Any) -> Any:
-    """The equivalent stress of von Mises."""
+    """The equivalent stress of von Mises. Pass the function itself as a `yield_function`.
+
+    Args:
+        stress: A 3 x 3 UFL tensor.
+    """
     return hill(0.5, 0.5, 0.5)(stress)
 
 
 def voce(Y: Any, S: Any = 0, D: Any = 0, *, K: Any = 0) -> Law:
-    """The flow stress Y + K a + S (1 - exp(-D a)) at the accumulated plastic strain a."""
+    """Hardening that levels off: the flow stress Y + K a + S (1 - exp(-D a)).
+
+    Here a is the accumulated plastic strain. `voce(Y)` is perfect plasticity, and `voce(Y, K=K)`
+    is linear hardening.
+
+    Args:
+        Y: The initial yield stress.
+        S: The stress that the exponential term adds in the end.
+        D: How quickly it does so: 63 % of S is reached at a = 1 / D.
+        K: The modulus of the linear term.
+    """
     return lambda a: Y + K * a + S * (1 - ufl.exp(-D * a))
 
 
 def swift(A: Any, e0: Any, n: Any) -> Law:
-    """The flow stress A (e0 + a)^n at the accumulated plastic strain a. e0 must be positive."""
+    """Power-law hardening: the flow stress A (e0 + a)^n at the accumulated plastic strain a.
+
+    Args:
+        A: The strength coefficient, a stress.
+        e0: A positive offset of the strain. The initial yield stress is A e0^n.
+        n: The hardening exponent.
+    """
     return lambda a: A * ufl.exp(n * ufl.ln(e0 + a))
 
 
 def perzyna(fluidity: Any, n: Any = 1) -> Law:
-    """The plastic strain rate fluidity f^n at the overstress f = equivalent / flow stress - 1.
+    """Perzyna's viscoplastic law, as the `flow_rate` of a `PlasticMaterial`.
+
+    The accumulated plastic strain grows at the rate fluidity f^n, where the overstress f is the
+    equivalent stress over the flow stress, less one.
 
     Args:
-        fluidity: The rate at which the stress is twice the flow stress, per unit of time.
+        fluidity: The plastic strain rate at which the stress is twice the flow stress.
         n: The exponent. A larger one makes the stress less sensitive to the rate.
     """
     if any(isinstance(constant, Real) and not float(constant) > 0 for constant in (fluidity, n)):
@@ -85,7 +123,7 @@ def perzyna(fluidity: Any, n: Any = 1) -> Law:
 
 @dataclass(frozen=True)
 class _PowerLaw:
-    """A step takes the root of this `exponent`, so that Newton's method meets no steep power."""
+    """A flow rate that shows its `exponent`, so that `Flow` can take that root of its equation."""
 
     factor: Any
     exponent: Any
@@ -95,9 +133,14 @@ class _PowerLaw:
 
 
 def armstrong_frederick(C: Any, g: Any) -> BackStress:
-    """A back stress with dX = (C direction - g X) da, stepped by backward Euler.
+    """Nonlinear kinematic hardening, as one of the `backstresses` of a `PlasticMaterial`.
 
-    The direction is the stress less all back stresses, divided by its equivalent stress. In
-    uniaxial tension X starts with the slope C and tends to C / g.
+    The back stress X follows dX = (C direction - g X) da, stepped by backward Euler. The direction
+    is the stress less all back stresses, divided by its equivalent stress. Several of these
+    together are Chaboche's model.
+
+    Args:
+        C: The initial slope of X against the plastic strain, in uniaxial tension.
+        g: The rate of recovery, often written gamma. X tends to C / g, and 0 makes it linear.
     """
     return lambda old, direction, da: (old + C * da * direction) / (1 + g * da)

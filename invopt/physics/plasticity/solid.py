@@ -1,4 +1,8 @@
-"""A plastic or viscoelastic material at the quadrature points of a mesh."""
+"""A plastic or viscoelastic material at the quadrature points of a mesh.
+
+Equilibrium and the material's equations form one residual, in the displacement and the internal
+variables. The solver eliminates the latter point by point, which gives the consistent tangent.
+"""
 
 from typing import Literal
 
@@ -14,27 +18,42 @@ from dolfinx.mesh import Mesh
 
 
 class PlasticSolid:
-    """The residual of a body in equilibrium, for `LoadSteps(residual, state, old, ...)`.
+    """A body of a plastic or viscoelastic material, in quasi-static equilibrium.
 
-    The state holds the displacement and the material's internal variables at each quadrature
-    point. These are condensed out of each step's matrix.
+    It supplies the residual and the state for `LoadSteps(solid.residual, solid.state, solid.old,
+    ...)`, to which you add the supports and the loads.
 
     Args:
-        mesh: A mesh whose cells fill its space.
+        mesh: A mesh in 1-D, 2-D or 3-D, such as `domain.mesh`. One in 1-D is a bar in uniaxial
+            stress, with a scalar displacement and forces per unit of area.
         material: A `PlasticMaterial` or a `prony` series. If it depends on the rate, it takes the
             length of each step from the model, which then needs its `t=`.
         plane: For a mesh in 2-D, "stress" or "strain". Forces are then per unit of thickness.
-            A mesh in 1-D is a bar in uniaxial stress, with a scalar displacement and forces per
-            unit of area.
-        degree: That of the displacement, 1 or 2. Degree 1 locks in plane strain and in 3-D.
+        degree: The degree of the displacement, 1 or 2. Degree 1 locks in plane strain and in 3-D.
 
     Attributes:
-        residual, state, old: The first three arguments of `LoadSteps`.
+        residual, state, old: The first three arguments of `LoadSteps`. The state holds the
+            displacement, and the material's internal variables at each quadrature point.
         V: The displacement's subspace, for `Dirichlet(V, ...)` or `Dirichlet(V.sub(1), ...)`.
         test: The displacement's test function. Subtract the work of loads on it from `residual`.
         dx: The measure whose points carry the material. Elsewhere, its state is extrapolated.
         displacement, accumulated_plastic_strain: UFL expressions of the state.
-        stress: A 3 x 3 UFL tensor, as are `strain` and `plastic_strain`.
+        stress, strain, plastic_strain: 3 x 3 UFL tensors.
+
+    Example:
+        A bar is pulled by 300 MPa, which is 50 MPa beyond its yield stress:
+
+        >>> from invopt import physics
+        >>> elasticity = physics.isotropic_elasticity(200e9, 0.3)
+        >>> hardening = physics.voce(250e6, K=2e9)
+        >>> steel = physics.PlasticMaterial(elasticity, physics.von_mises, hardening)
+        >>> bar = invopt.interval(1.0, 4)
+        >>> solid = physics.PlasticSolid(bar.mesh, steel, degree=1)
+        >>> F = solid.residual - 300e6 * solid.test * bar.ds("right")
+        >>> grip = invopt.Dirichlet(solid.V, 0, bar.boundary("left"))
+        >>> model = invopt.LoadSteps(F, solid.state, solid.old, times=[0, 1], bcs=[grip])
+        >>> invopt.simulate(model, solid.displacement, [1.0]).values.round(4)
+        array([0.0265])
     """
 
     def __init__(
@@ -68,7 +87,7 @@ class PlasticSolid:
         work = sum(self.stress[i, j] * test_slope[i, j] for i in axes for j in axes)
         before, dt = ufl.split(self.old)[1], step_length(mesh)
         equations = flow.residuals(strain, internal, before, dt, rescaled=False)
-        # As forces too, so that the line search and the pivots do not depend on the units.
+        # Scaled to forces, so that the line search and the pivots do not depend on the units.
         weight = flow.modulus / _cell_sizes(mesh)
         local = sum(equation * tests[i] for i, equation in enumerate(equations))
         self.residual = (work + weight * local) * self.dx
@@ -92,9 +111,10 @@ def _check(mesh: Mesh, plane: str | None, degree: int) -> None:
 def _space_and_measure(
     mesh: Mesh, degree: int, variables: int
 ) -> tuple[fem.FunctionSpace, ufl.Measure]:
-    """A polynomial with one coefficient for each quadrature point stands for the values there.
+    """The mixed space of the state, and the measure whose points carry the internal variables.
 
-    A quadrature element would do the same, but FFCx then compiles no integral over facets.
+    These are discontinuous polynomials with one coefficient for each quadrature point. A
+    quadrature element would do the same, but FFCx then compiles no integral over facets.
     """
     dimension, cell = mesh.geometry.dim, mesh.basix_cell()
     order = degree - 1 if mesh.ufl_cell().is_simplex else degree
@@ -110,7 +130,7 @@ def _space_and_measure(
 
 
 def _cell_sizes(mesh: Mesh) -> fem.Function:
-    """In place of UFL's CellDiameter, which curved cells do not have."""
+    """The size of each cell. UFL's CellDiameter does not exist on curved cells."""
     sizes = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     nodes = sizes.function_space.dofmap.list[:, 0]
     sizes.x.array[nodes] = mesh.h(mesh.topology.dim, np.arange(len(nodes), dtype=np.int32))

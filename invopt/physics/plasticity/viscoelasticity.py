@@ -1,4 +1,13 @@
-"""Linear viscoelasticity by a Prony series, and the equations of one step of it."""
+"""Linear viscoelasticity by a Prony series (a generalised Maxwell model).
+
+Each term has a viscous strain q, which follows the strain e with tau dq/dt = e - q. The stress is
+that of e, less each term's fraction of that of its q. If e is linear in time over a step of
+x = dt / tau, the exact solution is::
+
+    q = e - exp(-x) (e_old - q_old) - (1 - exp(-x)) / x (e - e_old)
+
+so a step may be far longer than a relaxation time.
+"""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -57,10 +66,10 @@ def prony(E: Any, nu: Any, fractions: Any, times: Any, *, bulk: Any = None) -> P
 
 
 class Relaxation:
-    """A Prony material whose stress has only its first `dimension` rows and columns.
+    """The equations of a Prony material, with the same methods and arguments as `Flow`.
 
-    It has the methods of `Flow`. Its internal variables are the strain, which the next step starts
-    from, and then the viscous strain of each term.
+    Its internal variables are the strain, which the next step starts from, and then the viscous
+    strain of each term.
     """
 
     is_rate_dependent = True

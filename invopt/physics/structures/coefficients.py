@@ -45,6 +45,7 @@ def vector(value: Any, size: int, what: str) -> Expr:
 
 
 def index(value: Any, count: int, kind: str, user: str) -> int:
+    """A checked index from 0 to `count` - 1. `kind` and `user` word the error."""
     if isinstance(value, Integral) and 0 <= int(value) < count:
         return int(value)
     raise InputError(
@@ -68,8 +69,9 @@ def check_range(value: Any, what: str, lower: float = 0.0, upper: float = np.inf
 def per_bar(space: fem.FunctionSpace, count: int, values: Any, what: str) -> Expr:
     """One value for all bars, or one for each in the user's order, as a scalar on their mesh.
 
-    Bars whose values are the same formula, such as exp(m[0]) and exp(m[1]), share one copy of it.
-    So the form does not grow with the number of bars.
+    A term for each bar would make the form, and the time to compile it, grow with the truss. So
+    bars whose values are the same formula, such as exp(m[0]) and exp(m[1]), share one copy of it,
+    in which the numbers and entries that differ become piecewise constant fields.
     """
     listed = entries(values)
     if listed is None:

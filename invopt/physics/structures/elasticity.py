@@ -15,20 +15,34 @@ from ufl.core.expr import Expr
 
 
 class ElasticBody(Solid):
-    """An isotropic body with small strains and Rayleigh damping.
+    """An isotropic, linear elastic body in 2-D or 3-D, with Rayleigh damping.
 
     Each property is a number, a Parameter (a field too) or an expression, or a dictionary that
     gives one of these for each region.
 
     Args:
+        domain: The mesh, with the names of its regions and boundaries.
         E, nu, density: Young's modulus, Poisson's ratio, and the mass per volume.
         mass_damping, stiffness_damping: Rayleigh's factors of M and of K in the damping matrix.
         plane: "stress" for a thin plate, or "strain" for a long body. A 2-D mesh needs one.
-        thickness: Of a 2-D body. Without it, forces and energies are per unit of thickness.
-        degree: Of the elements. Those of degree 1 are too stiff in bending.
+        thickness: That of a 2-D body. Without it, forces and energies are per unit of thickness.
+        degree: The degree of the elements. Those of degree 1 are too stiff in bending.
 
     Attributes:
         strain, stress: Expressions of `u`, 2 x 2 in the plane. The stress leaves out the damping.
+        u, v, a: The displacement, the velocity and the acceleration, on the space `V`.
+        w: The test function. A load of your own is its virtual work, a form with `w`.
+        t: The time, for loads and supports that vary.
+        mesh, dx: The mesh, and the measure on it.
+
+    Example:
+        >>> from invopt import physics
+        >>> strip = invopt.rectangle((0.3, 0.01), (30, 2), cell="quadrilateral")
+        >>> body = physics.ElasticBody(strip, E=205e9, nu=0.3, density=7850, plane="stress")
+        >>> model = body.modal(2, supports=[body.support("left")])
+        >>> _ = model.solve()
+        >>> model.frequencies.round()
+        array([ 92., 572.])
     """
 
     def __init__(
@@ -62,19 +76,38 @@ class ElasticBody(Solid):
         self.strain, self.stress = ufl.sym(ufl.grad(self.u)), self._stress(self.u)
 
     def force(self, point: ArrayLike, value: Any) -> PointLoads:
-        """A load at one point, which need not be a node. It may hold `t`, but not the state."""
+        """A load at one point, for the `loads` of a model.
+
+        Args:
+            point: Its coordinates. It need not be a node.
+            value: The force, with a component for each direction. It may depend on `t`, but not
+                on the motion.
+        """
         return PointLoads(self.V, point, self._uniform(value, "The force"))
 
     def traction(self, boundary: str | int, value: Any) -> ufl.Form:
-        """A load per area on a named boundary. It may hold `t` and the position."""
+        """A load that is spread over a boundary, for the `loads` of a model.
+
+        Args:
+            boundary: The boundary's name or tag.
+            value: The force per area, with a component for each direction. It may depend on `t`
+                and on the position.
+        """
         work = ufl.dot(self._uniform(value, "The traction"), self.w)
         return self._thickness * work * self._domain.ds(boundary)
 
     def support(
         self, boundary: str | int, direction: str | None = None, *, displacement: Any = 0
     ) -> Dirichlet:
-        """Holds a named boundary in the direction "x", "y" or "z", or by default in all of them."""
-        return self._held(self._domain.boundary(boundary), direction, displacement)
+        """A support of a boundary, for the `supports` of a model.
+
+        Args:
+            boundary: The boundary's name or tag.
+            direction: "x", "y" or "z". By default all directions are held.
+            displacement: Moves the support, and may depend on `t`. It is a scalar if there is a
+                direction, and otherwise a vector.
+        """
+        return self._support(self._domain.boundary(boundary), direction, displacement)
 
     def _stress(self, u: Expr) -> Expr:
         identity = ufl.Identity(len(u))

@@ -1,4 +1,8 @@
-"""The steady response of a linear dynamic model to harmonic loads."""
+"""The frequency response of a linear `Dynamic` model.
+
+The terms of its residual that depend on the motion, with the given amplitudes as loads, make a
+`Harmonic` model. That solves (K + i omega C - omega^2 M) u = loads at each frequency.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -6,7 +10,7 @@ from itertools import batched, product
 from typing import Any
 
 from invopt import Dirichlet, Dynamic, Harmonic, InputError, PointLoads
-from invopt.physics.structures.structure import holds, is_zero, with_loads
+from invopt.physics.structures.structure import depends_on, is_zero, with_loads
 
 import numpy as np
 import ufl
@@ -25,22 +29,22 @@ def frequency_response(
     omega: ArrayLike,
     loads: Sequence[Excitation],
 ) -> np.ndarray:
-    """The complex amplitudes of an expression under loads that vary as cos(omega t).
+    """The frequency response of a linear `Dynamic` model, at the parameters' present values.
 
-    An amplitude H stands for `|H| cos(omega t + angle(H))`. It comes from K + i omega C - omega^2 M
-    at the parameters' present values. The model's own loads play no part, and its supports are
-    held still. To fit a measured response, use `invopt.Harmonic`. Collective.
+    Under loads that vary as cos(omega t), a complex amplitude H stands for the steady motion
+    abs(H) cos(omega t + angle(H)). The model's own loads play no part, and its supports stand
+    still. To fit a measured response, use `invopt.Harmonic`.
 
     Args:
         model: A linear model, whose coefficients do not change with time.
-        expression: Linear in the displacement, the velocity and the acceleration.
+        expression: What is read. It is linear in the displacement, velocity and acceleration.
         points: Where it is read. A network and a scalar form, such as a reaction, need none.
         omega: Angular frequencies, in radians per unit of time.
-        loads: Amplitudes: forms that hold the test function, `PointLoads`, or a Dirichlet
+        loads: The amplitudes: forms with the test function, `PointLoads`, or a Dirichlet
             condition that shakes a support of the model.
 
     Returns:
-        An array whose axes run over `omega`, the points if there are any, and the components.
+        A complex array whose axes run over `omega`, the points if any, and the components.
     """
     if not isinstance(model, Dynamic):
         raise InputError(f"A frequency response needs a Dynamic model, not {type(model).__name__}.")
@@ -52,7 +56,7 @@ def frequency_response(
         return Harmonic(F, u, v, a, frequencies=hertz.ravel(), shape=model.shape, **conditions)
 
     harmonic(model.residual).sensors(expression, points)  # refuses what is not linear
-    if holds([e for load in model.loads for e in load.expressions], model.states):
+    if depends_on([e for load in model.loads for e in load.expressions], model.states):
         raise InputError("Point loads must not vary in space, so they cannot hold the state.")
     F, point_loads = with_loads(_linear_part(model, model.residual, "The model"), forces)
     still = [copy.copy(support) for support in model.bcs]
@@ -80,9 +84,9 @@ def frequency_response(
 def _linear_part(model: Dynamic, given: Any, what: str) -> Any:
     """A form or an expression, without the terms that do not hold the model's motion."""
     given = ufl.as_tensor(given) if isinstance(given, list | tuple) else given
-    slopes = (ufl.derivative(given, y, y) for y in model.states if holds([given], [y]))
+    slopes = (ufl.derivative(given, y, y) for y in model.states if depends_on([given], [y]))
     linear = sum(map(expand_derivatives, slopes))
-    if holds([linear], [model.t], tables=True):
+    if depends_on([linear], [model.t], tables=True):
         raise InputError(
             f"{what} has coefficients that change with time, so it has no frequency response."
         )
@@ -138,7 +142,7 @@ def _excitation(model: Dynamic, loads: Any) -> tuple[list[Any], list[Dirichlet]]
                 "`loads` takes forms that hold one TestFunction, PointLoads and Dirichlet "
                 f"conditions, all on the model's space. This {type(load).__name__} is none of them."
             )
-    if holds(amplitudes, [model.t, *model.states], tables=True):
+    if depends_on(amplitudes, [model.t, *model.states], tables=True):
         raise InputError(
             "`loads` are amplitudes, so they must hold neither the time nor the state."
         )

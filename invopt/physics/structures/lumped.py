@@ -1,4 +1,4 @@
-"""Models without extent, which live on a single cell."""
+"""Masses, springs and dashpots. Their displacements are one vector on a mesh of a single cell."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,9 +18,10 @@ type _Checked = list[tuple[int | None, int | None, Expr]]
 
 
 def point() -> Mesh:
-    """A mesh for the parameters of a model without extent: a network or a material point.
+    """The mesh for a model without extent, which is a `Network` or a `MaterialPoint`.
 
-    It is one cell of unit length, which every rank holds whole.
+    Make the parameters of such a model, and of a `Truss`, on it. It is the interval from 0 to 1 as
+    one cell, so its sensors lie at 0.5. Every rank holds all of it.
     """
     return interval(1, 1, comm=MPI.COMM_SELF).mesh
 
@@ -35,6 +36,20 @@ class Network(Structure):
         masses: One value for each mass.
         springs: Rows (end, other end, stiffness). An end is the index of a mass, or "ground".
         dashpots: Rows (end, other end, damping coefficient).
+
+    Attributes:
+        u, v, a: The displacement, the velocity and the acceleration, on the space `V`.
+        w: The test function. A load of your own is its virtual work, a form with `w`.
+        t: The time, for loads and supports that vary.
+        mesh, dx: The mesh, and the measure on it.
+
+    Example:
+        >>> from invopt import physics
+        >>> springs = [("ground", 0, 1.2e7), (0, 1, 1e7)]
+        >>> model = physics.Network([2e4, 2e4], springs=springs).modal(2)
+        >>> _ = model.solve()
+        >>> model.frequencies.round(1)
+        array([2.3, 5.9])
     """
 
     def __init__(
@@ -51,7 +66,12 @@ class Network(Structure):
         super().__init__(Domain(mesh), fem.functionspace(mesh, ("DG", 0, (len(listed),))))
 
     def force(self, mass: int, value: Any) -> ufl.Form:
-        """A load on one mass. It may hold `t`, and `u` or `v` for a nonlinear link."""
+        """A load on one mass, for the `loads` of a model.
+
+        Args:
+            mass: The index of the mass, from 0.
+            value: The force. It may depend on `t`, and on `u` or `v` for a nonlinear link.
+        """
         which = index(mass, len(self._masses), "mass", "A force")
         return scalar(value, "The force") * self.w[which] * self.dx
 

@@ -1,4 +1,8 @@
-"""What networks, trusses and elastic bodies share: M a + C v + K u = loads."""
+"""What networks, trusses and elastic bodies share: the equation M a + C v + K u = loads.
+
+A subclass gives the integrands of the mass, the damping and the stiffness. The four kinds of model
+and the energies are all made from those three.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -67,12 +71,12 @@ class Structure(ABC):
 
     @property
     def kinetic_energy(self) -> ufl.Form:
-        """v . M v / 2."""
+        """The kinetic energy v . M v / 2, as a form."""
         return 0.5 * self._mass(self.v, self.v) * self.dx
 
     @property
     def strain_energy(self) -> ufl.Form:
-        """u . K u / 2."""
+        """The strain energy u . K u / 2, as a form."""
         return 0.5 * self._stiffness(self.u, self.u) * self.dx
 
     @property
@@ -81,7 +85,12 @@ class Structure(ABC):
         return self._damping(self.v, self.v) * self.dx
 
     def weight(self, acceleration: Any) -> ufl.Form:
-        """The load M g of gravity. For shaking ground, g is minus the ground's acceleration."""
+        """The load M g of a uniform acceleration, such as gravity.
+
+        Args:
+            acceleration: The vector g, or a scalar for a network. For an earthquake, give minus
+                the ground's acceleration. The motion is then relative to the ground.
+        """
         return self._mass(self._uniform(acceleration, "The acceleration"), self.w) * self.dx
 
     def static(
@@ -92,12 +101,20 @@ class Structure(ABC):
         petsc_options: Mapping[str, Any] | None = None,
         shape: Shape | None = None,
     ) -> Steady:
-        """The model K u = loads. The arguments are those of `dynamic`."""
+        """The static model K u = loads.
+
+        Args:
+            loads: What `force`, `weight` and `traction` return, `PointLoads`, or forms with the
+                test function `w`.
+            supports: What `support` returns, or other Dirichlet conditions on `V`.
+            petsc_options: Options for PETSc's solvers.
+            shape: A `Shape`, if the mesh moves with shape parameters.
+        """
         F, point_loads = with_loads(self._stiffness(self.u, self.w) * self.dx, loads)
         model = Steady(
             F, self.u, bcs=supports, loads=point_loads, petsc_options=petsc_options, shape=shape
         )
-        if holds(_parts(F, model.loads, model.bcs), [self.t, self.v, self.a], tables=True):
+        if depends_on(_parts(F, model.loads, model.bcs), [self.t, self.v, self.a], tables=True):
             raise InputError("A static model has no time, velocity or acceleration. Use `dynamic`.")
         return model
 
@@ -111,16 +128,25 @@ class Structure(ABC):
         initial_velocity: Any = 0,
         beta: float = 0.25,
         gamma: float = 0.5,
+        spectral_radius: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         shape: Shape | None = None,
     ) -> Dynamic:
-        """The model M a + C v + K u = loads.
+        """The model M a + C v + K u = loads, stepped in time by Newmark's method.
 
         Args:
-            loads: What `force` and `weight` return, `PointLoads`, or forms that hold `w`.
+            times: The start, and the end of each step.
+            loads: What `force`, `weight` and `traction` return, `PointLoads`, or forms with the
+                test function `w`. They may vary with this structure's `t`.
             supports: What `support` returns, or other Dirichlet conditions on `V`.
-
-        The other arguments are those of `invopt.Dynamic`.
+            initial, initial_velocity: The displacement and the velocity at the start, given as
+                for `invopt.Dynamic`.
+            beta, gamma: Newmark's constants. The defaults are stable for any step, and add no
+                damping.
+            spectral_radius: Chooses the generalised-alpha method, which damps high frequencies.
+                It is the share of such a vibration that is left after a step, from 0 to 1.
+            petsc_options: Options for PETSc's solvers.
+            shape: A `Shape`, if the mesh moves with shape parameters.
         """
         F, point_loads = with_loads(self.residual, loads)
         return Dynamic(
@@ -131,6 +157,7 @@ class Structure(ABC):
             initial_velocity=initial_velocity,
             beta=beta,
             gamma=gamma,
+            spectral_radius=spectral_radius,
             bcs=supports,
             loads=point_loads,
             petsc_options=petsc_options,
@@ -146,17 +173,18 @@ class Structure(ABC):
         petsc_options: Mapping[str, Any] | None = None,
         shape: Shape | None = None,
     ) -> Modal:
-        """The undamped free vibrations, K u = (2 pi f)^2 M u.
+        """The model of the undamped natural frequencies and modes, K u = (2 pi f)^2 M u.
 
         Args:
             modes: How many of the lowest to find. Rigid-body modes count.
-            loads: Those that hold `u` or `a` add springs and masses. Others change no frequency.
-
-        The other arguments are those of `dynamic`.
+            loads: Loads that depend on `u` or `a` add springs and masses. Others play no part.
+            supports: What `support` returns, or other Dirichlet conditions on `V`.
+            petsc_options: Options for PETSc's solvers.
+            shape: A `Shape`, if the mesh moves with shape parameters.
         """
         F, _ = with_loads(self.residual, loads)
         K, M = (expand_derivatives(ufl.derivative(F, y, self.u)) for y in (self.u, self.a))
-        if holds([K, M], [self.t, self.v, self.a], tables=True):
+        if depends_on([K, M], [self.t, self.v, self.a], tables=True):
             raise InputError("For modes, the stiffness and the mass must be linear and constant.")
         if is_zero(K):  # masses without any spring
             K = fem.Constant(self.mesh, 0.0) * M
@@ -171,17 +199,17 @@ class Structure(ABC):
         supports: Sequence[Dirichlet] = (),
         shape: Shape | None = None,
     ) -> Harmonic:
-        """The steady response to loads and supports that vary as cos(2 pi f t).
+        """The model of the steady response to loads and supports that vary as cos(2 pi f t).
 
         Args:
             frequencies: The values of f, in Hz.
             loads, supports: As for `dynamic`, but their values are amplitudes.
-            shape: Makes the mesh move with shape parameters.
+            shape: A `Shape`, if the mesh moves with shape parameters.
         """
         F, point_loads = with_loads(self.residual, loads)
         conditions: dict[str, Any] = {"bcs": supports, "loads": point_loads, "shape": shape}
         model = Harmonic(F, self.u, self.v, self.a, frequencies=frequencies, **conditions)
-        if holds(_parts(F, point_loads, model.bcs), [self.t], tables=True):
+        if depends_on(_parts(F, point_loads, model.bcs), [self.t], tables=True):
             raise InputError("A harmonic model has no time. Give the loads' amplitudes alone.")
         return model
 
@@ -191,7 +219,7 @@ class Structure(ABC):
 
 
 class Solid(Structure):
-    """A structure in space, which supports hold, with Rayleigh damping."""
+    """A truss or a body: a structure in space, with supports and Rayleigh damping."""
 
     def __init__(self, domain: Domain, degree: int, mass_damping: Expr, stiffness_damping: Expr):
         shape = (domain.mesh.geometry.dim,)
@@ -201,7 +229,7 @@ class Solid(Structure):
     def _damping(self, v: Expr, w: Expr) -> Expr:
         return self._rayleigh[0] * self._mass(v, w) + self._rayleigh[1] * self._stiffness(v, w)
 
-    def _held(self, facets: ArrayLike, direction: str | None, displacement: Any) -> Dirichlet:
+    def _support(self, facets: ArrayLike, direction: str | None, displacement: Any) -> Dirichlet:
         axes = list("xyz"[: len(self.u)])
         if direction in axes:
             value = scalar(displacement, f"The displacement in {direction}")
@@ -235,10 +263,13 @@ def _parts(F: ufl.Form, loads: Sequence[PointLoads], supports: Sequence[Dirichle
     ]
 
 
-def holds(
+def depends_on(
     parts: Sequence[Expr | ufl.Form], symbols: Sequence[Any], *, tables: bool = False
 ) -> bool:
-    """Whether any of some forms or expressions holds one of the symbols or, if asked, a history."""
+    """Whether any of some forms or expressions contains one of the symbols.
+
+    With `tables`, a tabulated history counts too, since it depends on the time without naming it.
+    """
     forms = [part for part in parts if isinstance(part, ufl.Form)]
     integrands = [integral.integrand() for form in forms for integral in form.integrals()]
     expressions = [*integrands, *(part for part in parts if isinstance(part, Expr))]
@@ -248,5 +279,5 @@ def holds(
 
 
 def is_zero(form: ufl.Form) -> bool:
-    """UFL drops the test function from a load of zero."""
+    """Whether a form is zero. UFL drops the test function from such a load."""
     return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())

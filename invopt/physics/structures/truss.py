@@ -1,4 +1,8 @@
-"""Pin-jointed bars in two or three dimensions."""
+"""Pin-jointed bars in two or three dimensions.
+
+Each bar is one linear cell of a mesh of lines. On such a mesh the divergence of the displacement is
+the strain along the bar, so the stiffness is the integral of E A div(u) div(w).
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -30,7 +34,7 @@ _AT_THE_ENDS = {"quadrature_rule": "GLL", "quadrature_degree": 1}
 
 
 class Truss(Solid):
-    """Bars that carry only axial force. Their consistent mass acts across them too.
+    """Pin-jointed bars, which carry only axial force. Displacements are small.
 
     Each property is one value for all bars, or one for each in the order of `bars`: a list of
     numbers, Parameters and expressions, or a Parameter or an expression with that many entries.
@@ -40,9 +44,23 @@ class Truss(Solid):
         bars: One pair of node indices, counted from 0, for each bar.
         E, A, density: Young's modulus, the area of the cross-section, and the mass per volume.
         mass_damping, stiffness_damping: Rayleigh's factors of M and of K in the damping matrix.
+        comm: The ranks over which the bars are spread.
 
     Attributes:
         strain, stress, axial_force: Expressions of `u`, positive in tension.
+        u, v, a: The displacement, the velocity and the acceleration, on the space `V`.
+        w: The test function. A load of your own is its virtual work, a form with `w`.
+        t: The time, for loads and supports that vary.
+        mesh, dx: The mesh, and the measure on it.
+
+    Example:
+        >>> from invopt import physics
+        >>> nodes, bars = [(0, 0), (8, 0), (4, 3)], [(0, 1), (0, 2), (1, 2)]
+        >>> roof = physics.Truss(nodes, bars, E=210e9, A=1e-3, density=7850)
+        >>> supports = [roof.support(0), roof.support(1, "y")]
+        >>> _ = roof.static(loads=[roof.force(2, (0, -12e3))], supports=supports).solve()
+        >>> roof.by_bar(roof.axial_force).round()
+        array([  8000., -10000., -10000.])
     """
 
     def __init__(
@@ -78,23 +96,38 @@ class Truss(Solid):
         self.axial_force = self._A * self.stress
 
     def force(self, nodes: int | Sequence[int], value: Any) -> ufl.Form:
-        """A load on one node, or the same load on each of several. It may hold `t`."""
+        """A load on nodes, for the `loads` of a model.
+
+        Args:
+            nodes: The index of a node, or a list of nodes that each get the whole force.
+            value: The force, with a component for each direction. It may depend on `t`.
+        """
         return self.sum_over_nodes(ufl.dot(self._uniform(value, "The force"), self.w), nodes)
 
     def support(
         self, nodes: int | Sequence[int], direction: str | None = None, *, displacement: Any = 0
     ) -> Dirichlet:
-        """Holds some nodes in the direction "x", "y" or "z", or by default in all of them."""
+        """A support of some nodes, for the `supports` of a model.
+
+        Args:
+            nodes: The index of a node, or a list of them.
+            direction: "x", "y" or "z". By default all directions are held.
+            displacement: Moves the support, and may depend on `t`. It is a scalar if there is a
+                direction, and otherwise a vector.
+        """
         vertices = self.mesh.topology.connectivity(1, 0).array.reshape(-1, 2)
         held = vertices[np.isin(self._ends, self._indices(nodes))]
-        return self._held(np.unique(held), direction, displacement)
+        return self._support(np.unique(held), direction, displacement)
 
     def sum_over_nodes(
         self, expression: Expr, nodes: int | Sequence[int] | None = None
     ) -> ufl.Form:
-        """The sum of a scalar expression over some nodes, by default all, as a form.
+        """The sum of an expression over nodes, as a form for an objective or a misfit.
 
-        What differs between the bars at a node, such as the stress, counts with its mean.
+        Args:
+            expression: A scalar, such as `truss.u[1]`. One that differs between the bars at a
+                node, such as the stress, counts with its mean.
+            nodes: The index of a node, or a list of them. By default all nodes count.
         """
         chosen = np.arange(len(self.nodes)) if nodes is None else self._indices(nodes)
         shares = np.bincount(chosen, minlength=len(self.nodes)) / np.bincount(self.bars.ravel())
@@ -104,12 +137,21 @@ class Truss(Solid):
         return scalar(expression, "What is summed") * weight * self.dx(metadata=_AT_THE_ENDS)
 
     def by_bar(self, expression: Any) -> np.ndarray:
-        """The present values at the bars' middles, in the order of `bars`, on every rank."""
+        """The present value in the middle of each bar, in the order of `bars`, on every rank.
+
+        Args:
+            expression: What to read, such as `truss.axial_force`.
+        """
         bars = np.asarray(self.mesh.topology.original_cell_index)
         return mean_by_label(self.mesh, expression, [0.5], bars)
 
     def by_node(self, expression: Any) -> np.ndarray:
-        """The present values at the nodes, in their order, on every rank. Jumps are averaged."""
+        """The present value at each node, in the order of `nodes`, on every rank.
+
+        Args:
+            expression: What to read, such as `truss.u`. One that differs between the bars at a
+                node gives its mean.
+        """
         return mean_by_label(self.mesh, expression, [0.0, 1.0], self._ends)
 
     def _indices(self, nodes: int | Sequence[int]) -> np.ndarray:
