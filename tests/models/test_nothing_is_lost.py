@@ -268,6 +268,47 @@ def test_the_state_of_a_model_that_depends_on_a_parameter_gets_a_warning(route):
         problem(source.copy(), p.k)
 
 
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "np.copyto({}, 3.0)",
+        "np.copyto({}[0], table.value[1] + 2, where=True)",
+        "np.put({}, [0], 3.0)",
+        "np.putmask({}, np.eye(2) > 0, 3.0)",
+        "np.place({}, np.eye(2) > 0, 3.0)",
+        "np.fill_diagonal({}, 3.0)",
+        "np.put_along_axis({}, np.array([[0]]), 3.0, 1)",
+        "np.add.at({}, (0, 0), 2.0)",
+        "{}.put(0, 3.0)",
+        "{}.ravel()[0] = 3.0",
+    ],
+)
+def test_numpy_cannot_write_into_the_copy_of_a_value_unnoticed(statement):
+    table = invopt.Parameter("table", Plate(1).mesh, np.ones((2, 2)))
+    names = {"np": np, "table": table, "named": table.value, "held": [table.value]}
+    with pytest.raises(invopt.InputError, match="is a copy"):
+        exec(statement.format("table.value"), names)
+    for kept in ("named", "held[0]"):
+        exec(statement.format(kept), names)
+        assert eval(kept, names)[0, 0] == 3
+    np.copyto(names["named"], table.value)
+    assert names["named"].tolist() == table.value.tolist() == [[1, 1], [1, 1]]
+
+
+@pytest.mark.parametrize("first", ["table.value", "np.ones(2)"])
+@pytest.mark.parametrize("call", ["np.clip({}, 3, 4, out={})", "np.add({}, 2, out={})"])
+def test_the_copy_of_a_value_as_an_output_is_warned_of(call, first):
+    table = invopt.Parameter("table", Plate(1).mesh, np.ones(2))
+    names = {"np": np, "table": table, "named": table.value, "held": [table.value]}
+    with pytest.warns(UserWarning, match="is a copy"):
+        assert eval(call.format(first, "table.value"), names).tolist() == [3, 3]
+    with warnings.catch_warnings(action="error"):
+        for kept in ("named", "held[0]"):
+            assert eval(call.format(first, kept), names) is eval(kept, names)
+        table.value += 1
+    assert table.value.tolist() == [2, 2]
+
+
 def test_a_write_into_the_copy_of_a_value_is_refused_only_if_it_would_be_lost():
     table = invopt.Parameter("table", Plate(1).mesh, np.ones((2, 2)))
     with pytest.raises(invopt.InputError, match="is a copy"):
