@@ -28,7 +28,12 @@ class OutsideTableError(InputError, SolveError):
 
 
 class NotConvergedError(InvoptError):
-    """The optimiser stopped short of an optimum. `result` holds the run so far."""
+    """The optimiser stopped before it reached an optimum.
+
+    Args:
+        message: Why it stopped.
+        result: The `Result` of the run so far. It is kept as the attribute `result`.
+    """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)

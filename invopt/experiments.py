@@ -1,4 +1,8 @@
-"""Several experiments that share parameters."""
+"""Joint fits of several experiments, whose objectives add up and whose parameters are shared.
+
+Each experiment stays a `Problem` of its own. `parameters/sharing.py` matches their parameters by
+name, and `derivatives/joint.py` adds up their values and derivatives.
+"""
 
 import weakref
 from collections.abc import Callable, Mapping, Sequence
@@ -19,28 +23,35 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-__all__ = ["Experiments"]
-
 type Experiment = Problem | Callable[[MPI.Comm], Problem]
 
 
 class Experiments(Problem):
-    """The sum of several problems, each with its own mesh, model and data.
+    """One problem that fits several experiments at once, each with its own mesh, model and data.
 
-    Parameters of one name are one unknown, and must agree in shape, scale, start and bounds. Their
-    values are set through `.parameters`, and handed to the experiments at each evaluation.
+    The objective is the sum of theirs. Parameters with the same name are one unknown, and must
+    agree in shape, scale, start and bounds. To change their values, go through `.parameters`.
 
     Args:
-        experiments: By name or in a list: problems, or functions that make one on a communicator.
-            Such a function passes the communicator to whatever makes a mesh or reads a file.
+        experiments: A dict by name, or a list. Each is a `Problem`, or a function that takes an
+            MPI communicator and makes the problem on it. Such a function must pass the
+            communicator to whatever makes a mesh or reads a file.
         regulariser: A term in the parameters alone, which is counted once.
         constraints: Constraints on the parameters alone. Those of the experiments hold too.
-        groups: Split the ranks into at most this many groups, which work on their experiments at
-            the same time. This takes functions.
+        groups: Split the ranks into at most this many groups, which solve their experiments at
+            the same time. The experiments must then be given as functions.
         comm: The ranks to use. By default those of the problems, or all.
 
     Attributes:
         experiments: The problems that this rank works on, by name.
+
+    Example:
+        >>> def weighing(reading):
+        ...     mass = invopt.Parameter("mass", invopt.interval(1.0, 10).mesh, 1.0)
+        ...     return invopt.Problem(None, invopt.tikhonov(mass, reading), [mass])
+        >>> both = invopt.Experiments({"first": weighing(2.0), "second": weighing(3.0)})
+        >>> round(both.solve().parameters["mass"], 6)
+        2.5
     """
 
     def __init__(
@@ -152,12 +163,13 @@ def _shared_terms(
 
 
 def read_by(problem: Problem) -> list[Any]:
+    """The functions and constants on which a problem depends."""
     reduced = problem.reduced
     return [v.symbol for v in reduced.graph.used] if isinstance(reduced, ReducedModel) else []
 
 
 def _check_independent(problems: Mapping[Member, Problem]) -> None:
-    """What moves with one problem must not pass for a constant in another."""
+    """Refuse a parameter or state of one problem that another would treat as a constant."""
     moving = {
         member: {*problem.parameters, *(problem.model.solved_states() if problem.model else ())}
         for member, problem in problems.items()

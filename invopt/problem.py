@@ -1,4 +1,9 @@
-"""Joins a model, an objective and parameters."""
+"""`Problem`, which joins a model, an objective and parameters into an inverse problem.
+
+For given parameters p the model fixes the state u(p), so the objective is a function of p alone:
+the reduced objective J(u(p), p). `derivatives/` evaluates and differentiates it, `optimize/`
+minimises it, and `uncertainty/` judges the fit. This module checks the input and connects them.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -35,18 +40,36 @@ _OTHER_BRANCH = (
 
 
 class Problem:
-    """An objective to minimise over some parameters, subject to a model.
+    """An inverse or design problem: the parameters that minimise an objective, subject to a model.
 
-    Every derivative is exact for the discrete problem, and is taken at the parameters' present
-    values, in physical units. Every method is collective.
+    `solve` finds them. The other methods evaluate the objective and its derivatives at the
+    parameters' present values. Derivatives are exact for the discrete problem, and are in physical
+    units. Under MPI, every rank must call each method.
 
     Args:
-        model: The model, or None if the objective holds no state. A list of models is a chain.
-            They are solved in that order, and a later one may read an earlier one's state.
-        objective: A term, a scalar UFL form, or a weighted sum of these.
+        model: The model, or None if the objective depends on no state. The models of a list are
+            solved in that order, and a later one may read the state of an earlier one.
+        objective: A term such as `PointMisfit`, a scalar UFL form, or a weighted sum of these.
         parameters: The unknowns. A parameter that is not listed is held fixed.
-        memory: What each rank may spend on the steps of a run, in bytes or as text. A run that
-            needs more is solved again from checkpoints, with the same derivatives.
+        constraints: Limits on other terms, each a `Constraint`.
+        memory: What each rank may spend on storing the steps of a run, in bytes or as text. A run
+            that needs more is solved again from checkpoints, with the same derivatives.
+
+    Example:
+        Find the conductivity of a heated rod from the temperature of its end.
+
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> rod = invopt.interval(1.0, 10)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+        >>> T, v = fem.Function(V), ufl.TestFunction(V)
+        >>> k = invopt.Parameter("k", rod.mesh, 1.0)
+        >>> F = (k * T.dx(0) * v.dx(0) - 100 * v) * rod.dx
+        >>> model = invopt.Steady(F, T, bcs=[invopt.Dirichlet(V, 0, rod.boundary("left"))])
+        >>> misfit = invopt.PointMisfit(T, invopt.Measurements([1.0], [12.5], sigma=0.1))
+        >>> result = invopt.Problem(model, misfit, [k]).solve()
+        >>> print(f"{result.parameters['k']:.3f} +- {result.standard_errors['k']:.3f}")
+        4.000 +- 0.032
     """
 
     def __init__(
@@ -91,22 +114,27 @@ class Problem:
         return asdict(self.reduced.counts)
 
     def value(self) -> float:
-        """The objective. This leaves the model's last state in its functions."""
+        """Solve the model and return the objective. The model's functions keep the last state."""
         return float(self.weights @ self.reduced.values())
 
     def gradient(self, method: str = "adjoint") -> dict[str, Any]:
-        """The partial derivatives by name, each shaped like the parameter's `.value`.
+        """The objective's partial derivatives by name, each shaped like the parameter's `.value`.
 
-        "adjoint" takes one more sweep. "direct" takes one for each entry of the parameters.
+        Args:
+            method: "adjoint" takes one linear sweep over the steps, however many unknowns there
+                are. "direct" takes one for each entry of the parameters.
         """
         return self.reduced.design.named(self.reduced.gradient(self.weights, method))
 
     def hessian_vector(
         self, direction: Mapping[str, Any], *, gauss_newton: bool = False
     ) -> dict[str, Any]:
-        """The Hessian times a direction, both by name. A name that is left out counts as zero.
+        """The product of the objective's Hessian with a direction, by name as in `gradient`.
 
-        With `gauss_newton`, the second derivatives of the model are left out.
+        Args:
+            direction: For each parameter's name, values shaped like its `.value`. A name that is
+                left out counts as zero.
+            gauss_newton: Leave out the second derivatives of the model.
         """
         design = self.reduced.design
         vector = design.from_named(direction)
@@ -115,20 +143,23 @@ class Problem:
         )
 
     def hessian(self, method: str = "direct-adjoint") -> np.ndarray:
-        """The dense Hessian, in the order of `parameters`, the same on every rank.
+        """The objective's dense Hessian, in the order of `parameters` and the same on every rank.
 
-        For N entries, "direct-adjoint" takes N + 1 linear sweeps, "adjoint-direct" and
-        "adjoint-adjoint" (which solve the same systems) 2N + 1, and "direct-direct"
-        N + N(N + 1)/2. "gauss-newton" leaves out the model's second derivatives and takes N.
+        Args:
+            method: For N unknowns, "direct-adjoint" takes N + 1 linear sweeps, "adjoint-direct"
+                and "adjoint-adjoint" take 2N + 1, and "direct-direct" takes N + N(N + 1)/2. All
+                give the same matrix. "gauss-newton" leaves out the second derivatives of the
+                model, and takes N.
         """
         return self.reduced.hessian(self.weights, method)
 
     def jacobian(self) -> np.ndarray:
-        """The derivative of each simulated reading (row) by each entry of the parameters (column).
+        """The sensitivity matrix: the derivative of each simulated reading by each unknown.
 
-        It is not divided by sigma, and is the same on every rank. Rows run through the misfits in
-        turn, as in their `values.ravel()` without any that were dropped. Columns are those of
-        `hessian`. It takes one sweep for each row or for each column, whichever are fewer.
+        The rows run through the misfits in turn, in the order of their `values.ravel()` and
+        without dropped readings. The columns are those of `hessian`. It is not divided by sigma,
+        and is the same on every rank. It takes one sweep for each row or for each column,
+        whichever are fewer.
         """
         return jacobian(self.reduced)
 
@@ -152,12 +183,13 @@ class Problem:
         """Minimise the objective, and leave the optimum in the parameters and the state.
 
         Args:
-            method: "auto", a TAO solver, or another of those in docs/guides/methods.md.
-            tolerance: Replaces the stopping rule, as described there.
-            gradient: "adjoint", "direct" or "finite-difference".
+            method: "auto", a TAO solver, or another from the guide to choosing a method.
+            tolerance: Replaces the default stopping rule, as that guide describes.
+            max_iterations: The most iterations to take. By default the method chooses.
+            gradient: "adjoint", "direct" or "finite-difference": how gradients are found.
             petsc_options: Options for TAO.
             callback: Called on every rank with the record of each accepted iterate.
-            seed: For the global search.
+            seed: For the random numbers of the global search.
             standard_errors: Whether a fit to data gets error bars, which take up to one tangent
                 sweep for each unknown. By default it does if the unknowns are at most 50 numbers.
             finer: The same problem on a finer mesh. One run of it tells how far that would move

@@ -1,4 +1,8 @@
-"""Keeps the ranks of a communicator in step when only some of them work or fail."""
+"""Helpers for MPI that keep the ranks in step when only some of them work or fail.
+
+If one rank raises while the others go on to a collective call, the program hangs. So work that may
+fail on one rank alone goes inside `failing_together`, or through `on_root`.
+"""
 
 import pickle
 import time
@@ -13,7 +17,8 @@ from mpi4py import MPI
 class failing_together:
     """Raise on every rank if the block raises on any. The block itself must not communicate.
 
-    As a generator this would turn a StopIteration into another error on some ranks.
+    This is a class because `contextlib.contextmanager` would turn a StopIteration into another
+    error on some ranks.
     """
 
     def __init__(self, comm: MPI.Comm, kind: type[BaseException] = Exception) -> None:
@@ -68,6 +73,11 @@ def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, summed)
     return summed
+
+
+def largest(comm: MPI.Comm, local: np.ndarray) -> float:
+    """The largest absolute entry of an array on any rank, or zero if there is none."""
+    return float(comm.allreduce(np.abs(local).max(initial=0.0), MPI.MAX))
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

@@ -25,14 +25,31 @@ def simulate(
     noise: float = 0.0,
     seed: int = 0,
 ) -> Measurements:
-    """Solve a model at its parameters' present values, and read an expression at some points.
+    """Make simulated measurements from a model, at its parameters' present values.
+
+    Fit them to learn whether some sensors can determine the unknowns. For an honest test, simulate
+    on a finer mesh and time step than those of the fit.
 
     Args:
-        model: A model, or a chain of them as in `Problem`.
+        model: A model, or a list of them as in `Problem`.
+        expression: What the sensors read, such as the state, a component of it or a strain.
+        points: The sensors' coordinates, one row for each. On a line, a flat list will do.
         times: When every point is read. By default, at the end of each step. The rows run over
             the times, with the points fastest.
         noise: The standard deviation of Gaussian noise to add. It becomes the rows' sigma.
-        seed: The noise is the same for the same seed, on any number of ranks.
+        seed: The same seed gives the same noise, on any number of ranks.
+
+    Example:
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> rod = invopt.interval(1.0, 10)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+        >>> T, v = fem.Function(V), ufl.TestFunction(V)
+        >>> k = invopt.Parameter("k", rod.mesh, 1.0)
+        >>> F = (k * T.dx(0) * v.dx(0) - 100 * v) * rod.dx
+        >>> model = invopt.Steady(F, T, bcs=[invopt.Dirichlet(V, 0, rod.boundary("left"))])
+        >>> invopt.simulate(model, T, [0.5, 1.0]).values.round(6).tolist()
+        [37.5, 50.0]
     """
     model = Chain(model) if isinstance(model, Sequence) else model
     if not noise >= 0:

@@ -1,4 +1,8 @@
-"""Scalar functions of a block of samples. `value` also takes complex samples, analytically."""
+"""Losses: the scalar functions, such as a sum of squares, that turn samples into a term.
+
+`slope` is the gradient in the samples, and `curvature` the Hessian times a change. `value` is
+analytic in complex samples, as the complex step needs.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol

@@ -1,4 +1,8 @@
-"""Terms that compare a run with measurements."""
+"""Least-squares misfits between a run and measurements at points, of integrals and of fields.
+
+With Gaussian noise of standard deviation sigma, half the sum of (residual / sigma)^2 is the
+negative logarithm of the likelihood, up to a constant. The error bars rely on that.
+"""
 
 from collections.abc import Sequence
 from functools import cache, partial
@@ -23,12 +27,11 @@ from invopt.objectives.observer import (
     RowSampling,
     Samples,
     interpolation_in_time,
-    steps_in,
 )
 from invopt.objectives.rows import huber_threshold, reading, take_up
 from invopt.objectives.terms import Term, scalar_form
-from invopt.parameters.checks import check_whole, numbered_alike
-from invopt.ranks import anywhere, failing_together, total
+from invopt.parameters.checks import check_whole, numbered_alike, one_of
+from invopt.ranks import anywhere, failing_together, largest, total
 from invopt.reals import real_array
 
 import numpy as np
@@ -44,19 +47,35 @@ _MOST_FRAMES = 100
 
 
 class PointMisfit(Term):
-    """Half the sum of ((expression(x_i, t_i) - d_i) / sigma_i)^2 over the measurements.
+    """The least-squares misfit to sensors at points, such as thermocouples or strain gauges.
+
+    It is half the sum of ((expression(x_i, t_i) - d_i) / sigma_i)^2 over the measurements.
 
     Args:
         expression: What the sensors read: the state, a component, a rate, a strain or a stress.
             A vector is compared component by component or, if the measurements have weights, as
             their weighted sum.
+        measurements: The `Measurements`, with the points x_i, times t_i, values d_i and sigma.
         outside: What to do with a sensor outside the mesh: refuse it, drop its rows, or move it
             to the nearest point of the mesh.
-        huber: Residuals larger than this (after dividing by sigma) count linearly.
+        huber: Residuals larger than this many sigma count linearly, so outliers matter less.
         correlation_time: For noise that drifts. Two readings of one sensor that lie dt apart then
             have the correlation exp(-dt / correlation_time), and the fit allows for that.
         covariance: That of the noise, with a row and a column for each of `values.ravel()`. It
             takes the place of sigma, and the term is half of r' covariance^-1 r.
+
+    Example:
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> rod = invopt.interval(1.0, 10)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+        >>> T, v = fem.Function(V), ufl.TestFunction(V)
+        >>> k = invopt.Parameter("k", rod.mesh, 1.0)
+        >>> F = (k * T.dx(0) * v.dx(0) - 100 * v) * rod.dx
+        >>> model = invopt.Steady(F, T, bcs=[invopt.Dirichlet(V, 0, rod.boundary("left"))])
+        >>> readings = invopt.Measurements([0.5, 1.0], [37.0, 51.0], sigma=0.5)
+        >>> round(invopt.Problem(model, invopt.PointMisfit(T, readings), [k]).value(), 6)
+        2.5
     """
 
     def __init__(
@@ -70,9 +89,8 @@ class PointMisfit(Term):
         covariance: ArrayLike | None = None,
     ) -> None:
         self.expression, self.measurements = reading(expression, measurements), measurements
-        if outside not in ("error", "drop", "nearest"):
-            raise InputError(f"`outside` is 'error', 'drop' or 'nearest', not {outside!r}.")
-        self.outside, self.huber = outside, huber_threshold(huber)
+        self.outside = one_of(outside, "outside", "error", "drop", "nearest")
+        self.huber = huber_threshold(huber)
         self._noise = StatedNoise(measurements, correlation_time, covariance)
 
     def observer(self, graph: Graph) -> Observer:
@@ -102,13 +120,12 @@ class PointMisfit(Term):
             simulated, sigma = np.zeros(data.values.shape), self._noise.present_sigma()
             simulated[rows] = samples[0].reshape(simulated[rows].shape)
             kept = data if used.all() else data[used]
-            return Comparison(
-                *(data.name, data.unit, kept.values.copy(), total(graph.comm, simulated)[used]),
-                *(kept.points, kept.times if graph.stepping else None),
+            return Comparison.of(
+                kept,
+                total(graph.comm, simulated)[used],
+                times=kept.times if graph.stepping else None,
                 sigma=None if sigma is None else sigma[used],
                 dropped=len(data) - len(kept),
-                sensors=kept.names,
-                time_unit=data.time_unit,
                 whitening=whitening,
             )
 
@@ -118,7 +135,7 @@ class PointMisfit(Term):
         loss: Loss = Squares(own_data, self.huber, whitening)
         return Observer(
             graph.at_points(self.expression, located.sites),
-            RowSampling(matrix, steps_in(in_time)),
+            RowSampling(matrix, in_time),
             loss if whitening is None else OfTotals(loss, graph.comm),
             compare,
             spread=spread,
@@ -153,14 +170,19 @@ class PointMisfit(Term):
 
 
 class IntegralMisfit(Term):
-    """Half the sum of ((form(t_i) - d_i) / sigma_i)^2, for a measured integral such as a force.
+    """The least-squares misfit to a measured integral, such as a force or a total heat flow.
+
+    It is half the sum of ((form(t_i) - d_i) / sigma_i)^2.
 
     Args:
-        form: A scalar form, for instance from `model.reaction`.
-        values: One for each time. A steady model needs no times.
+        form: A scalar UFL form, for instance from `model.reaction`.
+        values: The measured values d_i, one for each time.
+        times: When they were measured. A steady model needs none.
+        sigma: Their standard deviation: one for all, or one for each.
+        huber: Residuals larger than this many sigma count linearly, so outliers matter less.
         name: What was measured, for reports.
-
-    `huber`, `correlation_time` and `covariance` are those of `PointMisfit`.
+        correlation_time: For noise that drifts, as in `PointMisfit`.
+        covariance: That of the noise, in place of sigma, as in `PointMisfit`.
     """
 
     def __init__(
@@ -189,25 +211,26 @@ class IntegralMisfit(Term):
             return data.values, 1.0 if (sigma := noise.present_sigma()) is None else sigma
 
         def compare(samples: Samples) -> Comparison:
-            return Comparison(
-                *(data.name, data.unit, data.values, total(graph.comm, samples[0]), None),
-                *(data.times if graph.stepping else None, noise.present_sigma()),
-                whitening=whitening,
-            )
+            simulated, times = total(graph.comm, samples[0]), data.times if graph.stepping else None
+            stated = {"sigma": noise.present_sigma(), "whitening": whitening}
+            return Comparison.of(data, simulated, points=None, times=times, **stated)
 
         loss = OfTotals(Squares(present, self.huber, whitening), graph.comm)
-        sampling = RowSampling(in_time, steps_in(in_time))
+        sampling = RowSampling(in_time, in_time)
         return Observer(graph.form(self.form), sampling, loss, compare, spread=np.asarray)
 
 
 class FieldMisfit(Term):
-    """Half the integral of `|expression - data|^2`, summed over the times if there are several.
+    """The misfit to a full-field measurement, such as a thermal image or image correlation.
 
-    The expression is taken at the nodes of the data's space, where the data were measured.
+    It is half the integral of (expression - data)^2, summed over the components and the times.
 
     Args:
+        expression: What was measured, such as the state. It is taken at the nodes of the data's
+            space.
         data: A function or, with `times`, a list of functions or of arrays like their `.x.array`.
             Prefer arrays for a long series, since each function holds MPI resources.
+        times: When each field was measured. A steady model needs none.
         space: The space of arrays. By default it is that of the expression, if that is a function.
         measure: Where the data count, such as `domain.ds("top")`. By default, everywhere.
     """
@@ -269,7 +292,7 @@ class FieldMisfit(Term):
         # A node outside the measure has an empty row in the mass matrix, so it gets no slope.
         change = 1 + generator.random(len(samples[0]))
         slopes = abs(ghosts.collect(loss.curvature(0, samples[0], change)))[::width]
-        nodes = np.flatnonzero(slopes > 1e-12 * max(comm.allgather(slopes.max(initial=0.0))))
+        nodes = np.flatnonzero(slopes > 1e-12 * largest(comm, slopes))
         frames = np.arange(0, len(samples), -(-len(samples) // _MOST_FRAMES))
         count = sum(comm.allgather(len(nodes))) * width * len(frames)
         nodes = nodes[generator.random(len(nodes)) * count < _MOST_FIELD_VALUES]

@@ -1,4 +1,10 @@
-"""A misfit of natural frequencies and mode shapes."""
+"""The misfit of natural frequencies and mode shapes, for model updating.
+
+Each evaluation solves the eigenproblem, and pairs the measured modes with the model's
+(`pairing.py`). A repeated eigenvalue has no derivative of its own, but the invariant subspace of
+its *copies* has one. So the frequencies are taken from the square root of the small matrix T that
+represents the eigenproblem in that subspace, and a shape is fitted by a combination of the copies.
+"""
 
 import warnings
 from abc import abstractmethod
@@ -29,11 +35,12 @@ _POOR_ASSURANCE = 0.5  # the usual bar for a pair is 0.7 to 0.9, and a start may
 
 
 class ModalMisfit(Term):
-    """Half the sum of ((f_i - measured_i) / sigma_i)^2 over some natural frequencies.
+    """The misfit to measured natural frequencies and mode shapes, for model updating.
 
-    Each is paired with a mode of the model: in ascending order without the rigid-body modes or,
-    given `shapes`, by the modal assurance criterion. Shapes that have a sigma count as data too.
-    Each then adds the like sum over its sensors, with the model's mode scaled to fit it best.
+    It is half the sum of ((f_i - measured_i) / sigma_i)^2. Each measured frequency is paired with
+    a mode of the model. By default that is in ascending order, without the rigid-body modes. Given
+    `shapes`, it is by the modal assurance criterion (MAC). A shape that has a sigma is fitted too:
+    it adds such a sum over its sensors, with the model's mode scaled to match it best.
 
     Args:
         model: A `Modal` model.
@@ -89,7 +96,10 @@ class ModalMisfit(Term):
         return list(self._parts)
 
     def pairs(self) -> list["Pair"]:
-        """Solve the model, and give the partner of each measured frequency. Collective."""
+        """Solve the model, and return a `Pair` for each measured frequency, with its mode.
+
+        Use it to check that the measured modes were matched with the right ones.
+        """
         graph, spectrum = self.model._solved()
         paired = _Frequencies(self, graph)
         self.model._refresh(graph)
@@ -131,9 +141,12 @@ class ShapeMisfit(Term):
 
 @dataclass(frozen=True)
 class Pair:
-    """A measured frequency, and the model's mode for it, counted from 1, with its frequency.
+    """A measured frequency, and the mode of the model that it is compared with.
 
     Attributes:
+        measured: The measured frequency, in Hz.
+        mode: The number of the model's mode, counted from 1.
+        frequency: That mode's frequency, in Hz.
         mac: The modal assurance criterion, from 0 to 1, or None without a measured shape.
     """
 

@@ -1,16 +1,25 @@
-"""How a term sees a run: an output at each step, linear samples of these, and a loss on them.
+"""The common shape of all terms, which lets the sweeps evaluate and differentiate any of them.
 
-Samples come in blocks. They are paired with a loss's derivatives so that each rank's dot product
+A term is L(S y), in three parts:
+
+- an operator gives an output y at each step, such as the temperature at each sensor;
+- a linear *sampling* S takes the outputs of all steps to the samples, such as by interpolation to
+  the times of the measurements;
+- a *loss* L turns the samples into a number, such as half the sum of squared residuals.
+
+The adjoint's source at a step is then that step's part of S' dL. Samples come in blocks, such as
+one for each image of a film. Under MPI, a rank's dot product of samples with the loss's derivative
 is its share of the whole.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Protocol
 
 from invopt.algebra.operators import Operator, plus
 from invopt.algebra.tables import RangeCheck
+from invopt.data.measurements import Measurements
 from invopt.errors import InputError
 from invopt.objectives.losses import Loss
 from invopt.parameters.checks import time_slack
@@ -36,9 +45,15 @@ class Sampling(Protocol):
 
 
 class RowSampling:
-    """One block of samples, from a sparse matrix whose columns run over (step, output)."""
+    """One block of samples, from a sparse matrix whose columns run over (step, output).
 
-    def __init__(self, matrix: sparse.sparray, seen: np.ndarray) -> None:
+    Args:
+        in_time: A matrix with a column for each step. Its entries mark the steps that count, and
+            unlike those of `matrix` they are the same on all ranks.
+    """
+
+    def __init__(self, matrix: sparse.sparray, in_time: sparse.csr_array) -> None:
+        seen = np.bincount(in_time.indices, minlength=in_time.shape[1]) > 0
         self.matrix, self.seen = sparse.coo_array(matrix), seen
         self._outputs = matrix.shape[1] // len(seen)
         order = np.argsort(self.matrix.col, kind="stable")
@@ -103,6 +118,12 @@ class Comparison:
     time_unit: str | None = None
     whitening: Any = None  # makes residual / sigma independent, if its correlation is stated
 
+    @classmethod
+    def of(cls, data: Measurements, simulated: np.ndarray, **changed: Any) -> "Comparison":
+        """With all that the measurements say of their rows, except for the fields in `changed`."""
+        rows = data.values.copy(), simulated, data.points, data.times, data.sigma
+        return replace(cls(data.name, data.unit, *rows, 0, data.names, data.time_unit), **changed)
+
     def standardised(self, changes: np.ndarray) -> np.ndarray:
         """Changes of the values (rows) in units of independent noise, as far as that is stated."""
         scaled = changes if self.sigma is None else (changes.T / self.sigma.ravel()).T
@@ -111,14 +132,14 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Observer:
-    """A term, bound to a model.
+    """A term that is bound to a model: its operator, its sampling and its loss.
 
     Attributes:
-        compare: Is there for misfits against rows of data. Its simulated values are linear in
-            the samples, so those of a tangent are their derivatives.
-        checks: To run at the steps that count, if the term holds tables.
-        spread: The transpose of that linear map, from flat weights to those of the one block.
-        survey: Like `compare`, for misfits that are integrals. It serves to judge a fit.
+        compare: For a misfit against rows of data, gives the measured and simulated values. The
+            latter are linear in the samples, so a tangent's samples give their derivatives.
+        checks: Test that the term's tables stay within their knots, at the steps that count.
+        spread: The transpose of the linear map in `compare`.
+        survey: Like `compare`, for misfits that are integrals. It serves only to judge a fit.
     """
 
     operator: Operator
@@ -184,7 +205,3 @@ def interpolation_in_time(
     )
     matrix.eliminate_zeros()
     return matrix
-
-
-def steps_in(in_time: sparse.csr_array) -> np.ndarray:
-    return np.bincount(in_time.indices, minlength=in_time.shape[1]) > 0

@@ -1,4 +1,9 @@
-"""Finds the mode of a model that belongs to each measured one."""
+"""Finds the mode of a model that belongs to each measured one.
+
+Without shapes, modes are paired in order of frequency. With shapes, an optimal assignment maximises
+the sum of the modal assurance criterion, MAC = (a . b)^2 / ((a . a)(b . b)), for a measured shape a
+and a mode b at the sensors, both divided by sigma.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +16,7 @@ import numpy as np
 _RIGID = 1e-4
 # A mode whose readings are below this share of another's has its nodes at the sensors. What is
 # left is an error of the mesh, and might resemble any shape.
-_UNSEEN = 1e-3
+_UNOBSERVABLE = 1e-3
 # Few sensors cannot tell all modes apart. So a factor of e in frequency costs as much as this in
 # the criterion, which decides only between shapes that are about equally alike.
 _FREQUENCY_COST = 0.02
@@ -39,7 +44,7 @@ class MeasuredShape:
         """Rows of factors, for the combinations of some modes that these sensors tell apart."""
         own = readings[:, self.rows] * self.weights
         axes, sizes, _ = np.linalg.svd(own[members], full_matrices=False)
-        return axes.T[sizes > _UNSEEN * np.linalg.norm(own, axis=1).max()]
+        return axes.T[sizes > _UNOBSERVABLE * np.linalg.norm(own, axis=1).max()]
 
     def assurance(self, readings: np.ndarray, members: np.ndarray) -> float:
         """The modal assurance criterion of the nearest combination of some modes, from 0 to 1."""

@@ -13,7 +13,7 @@ from invopt.objectives.observer import Comparison, FrameSampling, Observer, Samp
 from invopt.objectives.rows import reading, take_up
 from invopt.objectives.terms import Term
 from invopt.parameters.checks import positive
-from invopt.ranks import total
+from invopt.ranks import largest, total
 
 import basix
 import numpy as np
@@ -27,14 +27,16 @@ _REACH, _LONGEST_CELL = 3.1, 6.0
 
 
 class ProbeMisfit(Term):
-    """The sum over the rows of the integral of (w_i (expression - d_i) / sigma_i)^2.
+    """The misfit to sensors that see a Gaussian spot around their position, such as pyrometers.
 
-    The weight is `w_i = exp(-2 |x - x_i|^2 / width^2)`. As in MOOSE it is not normalised, and there
-    is no factor 1/2. No form is compiled, however many probes there are. With a `Shape`, they ride
-    with the mesh like other sensors: the weight and the measure stay those of the unmoved mesh.
+    It is the sum over the rows of the integral of (w_i (expression - d_i) / sigma_i)^2, with the
+    weight `w_i = exp(-2 |x - x_i|^2 / width^2)`. As in MOOSE the weight is not normalised, and
+    there is no factor 1/2. No form is compiled, however many probes there are. With a `Shape`,
+    probes move with the mesh: the weight and the measure stay those of the unmoved mesh.
 
     Args:
         expression: What the probes read, as for `PointMisfit`.
+        measurements: The `Measurements`, whose points x_i are the centres of the spots.
         width: The distance at which the weight has fallen to 1/e^2.
         measure: The volume or side that they see, such as `domain.ds("top")`. By default, all
             cells. Unless it sets a degree, the quadrature is chosen to resolve the weight.
@@ -98,7 +100,7 @@ class ProbeMisfit(Term):
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
         lengths = np.ptp(nodes, axis=1)
         near = probes.query(nodes.mean(axis=1))[0] < reach + np.linalg.norm(lengths, axis=1)
-        longest = mesh.comm.allreduce(lengths[near].max(initial=0.0), MPI.MAX)
+        longest = largest(mesh.comm, lengths[near])
         sites, volumes = _quadrature(mesh, cells[near], parts[near], is_side, self._degree(longest))
         positions = _padded(sites.coordinates)
         within = probes.query(positions)[0] <= reach
@@ -154,10 +156,7 @@ class _WeightedSquares:
                 np.add.at(sums, rows, factors[:, None] * self._read(frame, block))
                 np.add.at(weights, rows, factors[:, None])
         means = (total(comm, sums) / total(comm, weights)).reshape(data.values.shape)
-        return Comparison(
-            *(data.name, data.unit, data.values, means, data.points, data.times, data.sigma),
-            sensors=data.names,
-        )
+        return Comparison.of(data, means)
 
     def _rows(self, index: int, array: np.ndarray) -> np.ndarray:
         return array.reshape(len(array), -1)[self._pairs(index)[0]]

@@ -1,4 +1,9 @@
-"""Terms that prefer small, smooth or piecewise constant parameters."""
+"""Regularisers, which make an ill-posed problem stable by preferring simple parameters.
+
+Each is an integral of a density in the value or the slope, over the mesh or along a curve
+(`curves.py`). A discontinuous field has no gradient across facets, so there the slope is taken as
+the jump divided by the distance between the two cells' centres, as in a finite-volume method.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,8 +18,8 @@ from invopt.algebra.tables import Table
 from invopt.errors import InputError
 from invopt.objectives.curves import AlongCurve, tables_in
 from invopt.objectives.losses import Squares
-from invopt.objectives.observer import Observer, RowSampling, steps_in
-from invopt.objectives.terms import Integral, Term, at_end
+from invopt.objectives.observer import Observer
+from invopt.objectives.terms import Integral, Term, last_output_on_root
 from invopt.parameters.checks import positive
 from invopt.parameters.mapped import as_source
 from invopt.ranks import anywhere
@@ -24,19 +29,24 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy import sparse
 from ufl.core.expr import Expr
 
 
 def tikhonov(parameter: Any, prior: Any = 0.0) -> Term:
-    """Half of `|parameter - prior|^2`, which prefers values near the prior.
+    """Tikhonov regularisation: half of (parameter - prior)^2, which prefers values near the prior.
 
-    It is summed over numbers, and integrated over a field or along a curve.
+    It is summed over numbers, and integrated over a field or along a curve. For numbers,
+    `tikhonov(p, mean) / deviation**2` is a Gaussian prior.
 
     Args:
         parameter: A parameter, a curve or history from `piecewise_linear`, or an expression of
             these such as `ln(k)`.
         prior: The expected values: one number, one for each entry or knot, or an expression.
+
+    Example:
+        >>> h = invopt.Parameter("h", invopt.interval(1.0, 10).mesh, 30.0)
+        >>> invopt.Problem(None, invopt.tikhonov(h, prior=20.0) / 5.0**2, [h]).value()
+        2.0
     """
     return labelled(_tikhonov(parameter, prior), "tikhonov", parameter)
 
@@ -54,26 +64,36 @@ def _tikhonov(parameter: Any, prior: Any) -> Term:
     difference = expression - with_shape(expression.ufl_shape, prior, "The prior")
     if not fields:
         return tikhonov(difference)
-    return Integral(_half_square(difference) * ufl.dx(domain=_mesh(fields)))
+    return Integral(_half_square(difference) * ufl.dx(domain=fields[0].function_space.mesh))
 
 
 def smoothness(field: Any) -> Term:
-    """Half the integral of the squared slope, which prefers gentle changes.
+    """A regulariser that prefers gentle changes: half the integral of the squared slope.
 
     Args:
         field: A field, a curve or history from `piecewise_linear`, or an expression of these. A
-            curve counts from its first knot to its last. A discontinuous field also pays for its
-            jumps, as slopes between the cells' centres.
+            curve is integrated from its first knot to its last. The jumps of a discontinuous
+            field count as slopes between the cells' centres.
+
+    Example:
+        >>> from dolfinx import fem
+        >>> V = fem.functionspace(invopt.interval(1.0, 10).mesh, ("Lagrange", 1))
+        >>> q = invopt.Parameter("q", V, lambda x: 3 * x[0])
+        >>> round(invopt.Problem(None, invopt.smoothness(q), [q]).value(), 6)
+        4.5
     """
     return labelled(_penalty(field, lambda squared: 0.5 * squared), "smoothness", field)
 
 
 def total_variation(field: Any, smoothing: float) -> Term:
-    """The integral of sqrt(slope^2 + smoothing^2) - smoothing, which keeps sharp edges.
+    """A regulariser that keeps sharp edges: the integral of the slope's size.
+
+    To be differentiable, the size is taken as sqrt(slope^2 + smoothing^2) - smoothing.
 
     Args:
-        field: As for `smoothness`.
-        smoothing: Slopes below this are penalised like `smoothness`.
+        field: A field, a curve or a history, as for `smoothness`.
+        smoothing: A slope, in the field's unit per length. Smaller slopes are penalised by their
+            square. Choose it well below the slope of the edges that you expect.
     """
     smoothing = positive(smoothing, "The smoothing of total variation")
     # This form of sqrt(s + e^2) - e does not cancel for small slopes.
@@ -122,8 +142,7 @@ class _SumOfSquares(Term):
         if any(variable.fast for variable in operator.inputs):
             raise InputError("tikhonov takes parameters, and nothing that changes with time.")
         own = slice(None if graph.comm.rank == 0 else 0)  # every rank has all the numbers
-        matrix = sparse.kron(at_end(graph), sparse.eye_array(self.prior.size), format="csr")
-        sampling = RowSampling(matrix[own], steps_in(at_end(graph)))
+        sampling = last_output_on_root(graph, self.prior.size)
         return Observer(operator, sampling, Squares(lambda: (self.prior[own], 1.0)))
 
 
@@ -141,7 +160,7 @@ def _penalty(field: Any, density: Callable[[Expr], Expr]) -> Term:
         raise InputError(
             f"'{field}' lives at quadrature points, so it has no slope. Use a DG space."
         )
-    mesh, form, slope = _mesh(fields), ufl.Form([]), ufl.grad(expression)
+    mesh, form, slope = fields[0].function_space.mesh, ufl.Form([]), ufl.grad(expression)
     if not isinstance(symbolic.lowered(slope), ufl.classes.Zero):
         form += density(ufl.inner(slope, slope)) * ufl.dx(domain=mesh)
     if all(f.ufl_element() in ufl.H1 for f in fields):
@@ -186,10 +205,6 @@ def fields_in(expression: Expr) -> list[fem.Function]:
     functions = (s for s in symbolic.inputs(expression) if isinstance(s, fem.Function))
     fields = (function for function in functions if not holds_numbers(function.function_space))
     return sorted(fields, key=lambda field: not isinstance(field, Unknown))
-
-
-def _mesh(fields: list[fem.Function]) -> Mesh:
-    return fields[0].function_space.mesh
 
 
 def as_function(like: fem.Function, values: np.ndarray) -> Any:

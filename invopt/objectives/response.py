@@ -12,6 +12,7 @@ from invopt.models.harmonic import Harmonic
 from invopt.objectives.observer import Observer
 from invopt.objectives.rows import huber_threshold, whole_rows
 from invopt.objectives.terms import Term
+from invopt.parameters.checks import one_of
 from invopt.reals import real_array
 
 import numpy as np
@@ -23,7 +24,9 @@ _DECIBELS = 10 / np.log(10)  # for each unit of the logarithm of a squared ampli
 
 
 class ResponseMisfit(Term):
-    """Half the sum of `|H - measured|^2 / sigma^2` over a `Harmonic` model's frequencies.
+    """The misfit to a measured frequency response function, for a `Harmonic` model.
+
+    It is half the sum of `|H - measured|^2 / sigma^2` over the model's frequencies and the sensors.
 
     Args:
         model: The model, whose loads are those of the test.
@@ -55,8 +58,7 @@ class ResponseMisfit(Term):
             raise InputError(
                 f"ResponseMisfit needs a Harmonic model, not a {type(model).__name__}."
             )
-        if compare not in ("complex", "amplitude", "decibels"):
-            raise InputError(f"`compare` is 'complex', 'amplitude' or 'decibels', not {compare!r}.")
+        one_of(compare, "compare", "complex", "amplitude", "decibels")
         self.model, self.compare, self.huber = model, compare, huber_threshold(huber)
         self.reads, self.points, shape = model.sensors(expression, points)
         self.size, count = int(np.prod(shape)), len(model.frequencies)

@@ -10,15 +10,8 @@ from invopt.algebra.implicit import Implicit
 from invopt.data.measurements import Measurements
 from invopt.errors import InputError
 from invopt.objectives.losses import Squares
-from invopt.objectives.observer import (
-    Comparison,
-    Observer,
-    RowSampling,
-    Samples,
-    interpolation_in_time,
-    steps_in,
-)
-from invopt.objectives.terms import at_end
+from invopt.objectives.observer import Comparison, Observer, Samples, interpolation_in_time
+from invopt.objectives.terms import last_output_on_root
 from invopt.parameters.checks import positive
 from invopt.ranks import anywhere
 from invopt.reals import REAL_ONLY
@@ -54,7 +47,7 @@ def huber_threshold(huber: float | None) -> float | None:
 
 
 def take_up(graph: Graph, data: Measurements) -> sparse.csr_array:
-    """Bind measurements to a run, and give the matrix from its steps to their rows. Collective."""
+    """Bind measurements to a run. Returns the matrix that interpolates its steps to their times."""
     _follow(graph, data)
     return interpolation_in_time(graph.times, data.times, len(data), data.describe_row)
 
@@ -87,20 +80,15 @@ def whole_rows(
 
     def compare(samples: Samples) -> Comparison:
         simulated = graph.comm.bcast(samples[0])[: data.values.size].reshape(data.values.shape)
-        return Comparison(
-            *(data.name, data.unit, data.values, simulated, points, data.times, data.sigma),
-            sensors=data.names if names is None else names(),
-            time_unit=data.time_unit,
-        )
+        sensors = data.names if names is None else names()
+        return Comparison.of(data, simulated, points=points, sensors=sensors)
 
-    end = at_end(graph)
-    matrix = sparse.kron(end, sparse.eye_array(operator.size, format="csr")[own])
-    loss = Squares(present, huber)
-    return Observer(operator, RowSampling(matrix, steps_in(end)), loss, compare, spread=padded)
+    sampling = last_output_on_root(graph, operator.size)
+    return Observer(operator, sampling, Squares(present, huber), compare, spread=padded)
 
 
 def _follow(graph: Graph, data: Measurements) -> None:
-    """New values and sigma are taken up later. Where and when they were measured is settled now."""
+    """Have the graph watch the values and sigma, and freeze the points, times and weights."""
     _check_same_on_ranks(graph.comm, data)
     settled, shape = (data.points, data.times, data.weights), data.values.shape
     for array in settled:

@@ -1,4 +1,8 @@
-"""Terms of an objective, which add and scale, and constraints on them."""
+"""The terms of an objective, their weighted sums, and constraints on them.
+
+A term only describes what the user asked for. A `Problem` calls its `observer` method to bind it
+to a model, which gives the pieces that the sweeps evaluate and differentiate (see `observer.py`).
+"""
 
 from numbers import Real
 from typing import Any
@@ -7,9 +11,10 @@ from invopt.algebra import symbolic
 from invopt.algebra.expressions import check_real
 from invopt.algebra.graph import Graph
 from invopt.algebra.misuse import refuse_arithmetic
+from invopt.algebra.operators import Operator
 from invopt.errors import InputError
 from invopt.objectives.losses import Plain
-from invopt.objectives.observer import Observer, RowSampling, interpolation_in_time, steps_in
+from invopt.objectives.observer import Observer, RowSampling, interpolation_in_time
 from invopt.reals import real_array
 
 import numpy as np
@@ -87,11 +92,16 @@ class Integral(Term):
                 "In a model with time, a form that holds the state or the time needs a time too. "
                 "Use TimeIntegral(form), or AtTime(form) for the end of the run."
             )
-        return Observer(operator, _single_row(at_end(graph)), Plain())
+        return _weighted_in_time(operator, at_end(graph))
 
 
 class TimeIntegral(Term):
-    """The integral of a scalar form over the model's times, by the trapezoidal rule."""
+    """A term that integrates a scalar form over the model's times, by the trapezoidal rule.
+
+    Args:
+        form: A scalar UFL form, such as `T**2 * dx`. It may depend on the state, its rates, the
+            time and the parameters.
+    """
 
     def __init__(self, form: ufl.Form) -> None:
         self.form = scalar_form(form)
@@ -99,11 +109,16 @@ class TimeIntegral(Term):
     def observer(self, graph: Graph) -> Observer:
         halves = np.diff(_times(graph, self)) / 2
         weights = np.append(halves, 0.0) + np.append(0.0, halves)
-        return Observer(graph.form(self.form), _single_row(sparse.csr_array([weights])), Plain())
+        return _weighted_in_time(graph.form(self.form), sparse.csr_array([weights]))
 
 
 class AtTime(Term):
-    """A scalar form at one time, by default the last. Between steps its value is interpolated."""
+    """A term that takes a scalar form at one time of the run.
+
+    Args:
+        form: A scalar UFL form, such as `T * ds("top")`.
+        time: By default, the end of the run. Between two steps the value is interpolated linearly.
+    """
 
     def __init__(self, form: ufl.Form, time: float | None = None) -> None:
         self.form = scalar_form(form)
@@ -113,13 +128,18 @@ class AtTime(Term):
         run = _times(graph, self)
         when = np.array([run[-1] if self.time is None else self.time], dtype=float)
         in_time = interpolation_in_time(run, when, 1, lambda _: "AtTime")
-        return Observer(graph.form(self.form), _single_row(in_time), Plain())
+        return _weighted_in_time(graph.form(self.form), in_time)
 
 
 class Constraint:
-    """Keeps a term between two limits. Equal limits make an equality.
+    """Keeps a term between two limits. Pass it to a `Problem` in `constraints`.
+
+    To limit a parameter itself, use its `bounds`.
 
     Args:
+        term: A term or a scalar UFL form. It may depend on the state.
+        lower: The least value allowed, if there is one.
+        upper: The greatest value allowed, if there is one. Equal limits make an equality.
         name: The key of its value and its multiplier in the result.
     """
 
@@ -168,8 +188,14 @@ def at_end(graph: Graph) -> sparse.csr_array:
     return sparse.csr_array(([1.0], [count - 1], [0, 1]), shape=(1, count))
 
 
-def _single_row(in_time: sparse.csr_array) -> RowSampling:
-    return RowSampling(in_time, steps_in(in_time))
+def last_output_on_root(graph: Graph, size: int) -> RowSampling:
+    """Samples an output at the last step. Every rank has all of it, so only rank 0 counts it."""
+    end, counted = at_end(graph), size if graph.comm.rank == 0 else 0
+    return RowSampling(sparse.kron(end, sparse.eye_array(size, format="csr")[:counted]), end)
+
+
+def _weighted_in_time(operator: Operator, weights: sparse.csr_array) -> Observer:
+    return Observer(operator, RowSampling(weights, weights), Plain())
 
 
 def _times(graph: Graph, term: Term) -> np.ndarray:

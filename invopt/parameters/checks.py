@@ -20,6 +20,13 @@ def positive(value: Any, what: str) -> float:
     return float(value)
 
 
+def one_of[T](choice: T, name: str, *allowed: str) -> T:
+    if choice not in allowed:
+        listed = ", ".join(map(repr, allowed[:-1]))
+        raise InputError(f"`{name}` is {listed} or {allowed[-1]!r}, not {choice!r}.")
+    return choice
+
+
 def rising(values: ArrayLike, name: str) -> np.ndarray:
     """Times or knots, as a copy that cannot be changed."""
     array = real_array(values, f"`{name}`", "a list of at least two finite numbers")
@@ -42,7 +49,7 @@ def time_constant(t: object) -> fem.Constant:
 
 
 def time_slack(times: np.ndarray) -> float:
-    """How far a time may miss one of these and still mean it. Times are saved with few digits."""
+    """How far a time may miss one of these and still count as it, since files round times."""
     return min(1e-5 * (times[-1] - times[0]), 1e-2 * np.diff(times).min())
 
 

@@ -1,4 +1,4 @@
-"""The parameters of a problem as one distributed vector."""
+"""The design vector: all unknowns of a problem as the one distributed vector of an optimiser."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -125,14 +125,14 @@ class Design:
         for parameter in self.parameters:
             name, values = parameter.name, parameter._array
             lower, upper = parameter._lower, parameter._upper
-            shown = "" if parameter.is_field else f" ({parameter.value})"
             if anywhere(self.comm, ((values < lower) | (values > upper)).any()):
                 limits = "" if parameter.is_field else " {} to {}".format(*parameter.bounds)
                 raise InputError(
-                    f"The start of '{name}'{shown} lies outside its bounds{limits}. "
+                    f"The start of '{name}'{_shown(parameter)} lies outside its bounds{limits}. "
                     "Move the start or widen the bounds."
                 )
             if parameter.scale == "log" and anywhere(self.comm, (values <= 0).any()):
+                shown = _shown(parameter)
                 raise InputError(f"'{name}' has scale='log', so its start{shown} must be positive.")
 
     def _parts(self, vector: np.ndarray) -> list[np.ndarray]:
@@ -149,6 +149,10 @@ class Design:
         if parameter.is_field:
             return array[: self._ghosts[parameter.name].owned]
         return array if self._owns_numbers else array[:0]
+
+
+def _shown(parameter: Parameter) -> str:
+    return "" if parameter.is_field else f" ({parameter.value})"
 
 
 def _distinct(parameters: Iterable[Parameter]) -> tuple[Parameter, ...]:

@@ -1,4 +1,8 @@
-"""Carries values between copies of one mesh that are spread over the ranks differently."""
+"""Carries values between copies of one mesh that are spread over the ranks differently.
+
+DOLFINx renumbers cells and nodes for each partition, but remembers where each cell stood in its
+input. Two copies of a space are matched through that order.
+"""
 
 import zlib
 from dataclasses import dataclass

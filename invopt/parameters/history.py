@@ -1,4 +1,9 @@
-"""Values that are piecewise linear in time: tabulated inputs and unknown histories."""
+"""Histories: values that are piecewise linear in time, whether known or unknown.
+
+At the time t between two knots the value is (1 - s) values[i] + s values[i + 1], with s the
+fraction of that interval that has passed. This is a linear map of the values, so a history is a
+`MappedField`, and a form holds only its present value however many knots there are.
+"""
 
 import copy
 from bisect import bisect_right

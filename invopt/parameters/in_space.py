@@ -10,11 +10,11 @@ from invopt.domain.groups import Name
 from invopt.domain.points import locate
 from invopt.domain.tabulation import Sites, nodal_points
 from invopt.errors import InputError
-from invopt.parameters.checks import check_whole
+from invopt.parameters.checks import check_whole, one_of
 from invopt.parameters.exchange import Fetch, WholeMesh, entries_by_cell, renumbering
 from invopt.parameters.mapped import MappedField, as_source, mesh_from
 from invopt.ranks import anywhere, failing_together, total
-from invopt.reals import real_array
+from invopt.reals import as_points
 
 import basix.ufl
 import numpy as np
@@ -37,17 +37,25 @@ def by_region(
     *,
     outside: Literal["error", "zero"] = "error",
 ) -> MappedField:
-    """The field that is `values[i]` in `regions[i]`.
+    """A field that is constant in each named region, as for a part of several materials.
 
     Args:
-        regions: Names or ids. A list of them in place of one shares a value.
-        values: A parameter, a `piecewise_linear` history or an array, whose first axis runs over
-            the regions. The field has the remaining shape.
-        outside: What to do with cells in none of the regions.
+        domain: The `Domain` that has the regions.
+        regions: Their names or ids. A list of them in place of one shares a value.
+        values: A parameter, a `piecewise_linear` history or an array. `values[i]` belongs to
+            `regions[i]`, and any further axes make a vector or tensor field.
+        outside: Whether cells in none of the regions are an "error", or get the value "zero".
+
+    Example:
+        >>> halves = {"steel": lambda x: x[0] < 0.5, "copper": lambda x: x[0] > 0.5}
+        >>> rod = invopt.interval(1.0, 4).with_regions(halves)
+        >>> k = invopt.Parameter("k", rod.mesh, [45.0, 390.0])
+        >>> sorted(invopt.by_region(rod, ["steel", "copper"], k).x.array.tolist())
+        [45.0, 45.0, 390.0, 390.0]
     """
     if not isinstance(domain, Domain) or not isinstance(regions, list | tuple) or not regions:
         raise InputError("by_region takes a Domain, a list of its regions, and a value for each.")
-    _check_choice(outside, "zero")
+    one_of(outside, "outside", "error", "zero")
     source = _numbers(domain.mesh, values, len(regions), "regions")
     space = _space(domain.mesh, _cellwise(domain.mesh), source.ufl_shape[1:])
     nodes = space.dofmap.list[:, 0]
@@ -69,16 +77,21 @@ def by_region(
 def by_nearest_point(
     where: Where, points: ArrayLike, values: ArrayLike | fem.Function
 ) -> MappedField:
-    """The field that is `values[i]` wherever `points[i]` is the nearest. A tie goes to the first.
+    """A field that is constant in a zone around each of some points (their Voronoi cells).
 
     Args:
-        where: A mesh, whose cells go by their centres, or a space, whose nodes go by themselves.
-        values: As for `by_region`, with the first axis over the points.
+        where: A mesh, to give each cell the value of the point nearest to its centre. Or a
+            function space, to do that for each node.
+        points: One row of coordinates for each zone. A tie goes to the first.
+        values: A parameter, a `piecewise_linear` history or an array. `values[i]` belongs to
+            `points[i]`, and any further axes make a vector or tensor field.
     """
     from scipy.spatial import KDTree
 
     mesh = mesh_from(where)
-    sites = _points(points, mesh.geometry.dim)
+    sites = as_points(points, mesh.geometry.dim)
+    if sites.shape[1] < mesh.geometry.dim or (np.ndim(points) < 2 and mesh.geometry.dim > 1):
+        raise InputError(f"Points must be rows of {mesh.geometry.dim} coordinates, not {points!r}.")
     source = _numbers(mesh, values, len(sites), "points")
     space = _space(where, _cellwise(mesh), source.ufl_shape[1:])
     nodes = np.pad(_node_positions(space), ((0, 0), (0, sites.shape[1] - mesh.geometry.dim)))
@@ -99,17 +112,25 @@ def by_nearest_point(
 def interpolated(
     where: Where, field: fem.Function, *, outside: Literal["error", "nearest"] = "error"
 ) -> MappedField:
-    """A field that lives on another mesh, taken at the nodes of this one.
+    """Interpolate a field from another mesh, so that an unknown can be coarser than the state.
 
     Each rank keeps a copy of the other mesh, so that should be the coarser one.
 
     Args:
-        where: A space, or a mesh for the field's own kind of space.
+        where: The function space of the result, or its mesh, for a space like the field's own.
         field: A parameter, a `piecewise_linear` history of one, or a fixed function.
-        outside: What to do with a node outside the field's mesh: refuse it, or give it the value
-            at the nearest point of that mesh.
+        outside: Whether a node outside the field's mesh is an "error", or takes the value at the
+            "nearest" point of that mesh.
+
+    Example:
+        >>> from dolfinx import fem
+        >>> coarse = fem.functionspace(invopt.interval(1.0, 2).mesh, ("Lagrange", 1))
+        >>> q = invopt.Parameter("q", coarse, lambda x: x[0])
+        >>> source = invopt.interpolated(invopt.interval(1.0, 10).mesh, q)
+        >>> q.value.size, source.x.array.size
+        (3, 11)
     """
-    _check_choice(outside, "nearest")
+    one_of(outside, "outside", "error", "nearest")
     if not isinstance(field, fem.Function) or holds_numbers(field.function_space):
         raise InputError("`interpolated` takes a field: a Parameter on a space of the other mesh.")
     check_whole(field, "The field given to `interpolated`")
@@ -174,6 +195,7 @@ def _sites(whole: Mesh, space: fem.FunctionSpace, name: str, jumps: bool, neares
 
 
 def _node_positions(space: fem.FunctionSpace, nudge: float = 0.0) -> np.ndarray:
+    """The coordinates of a space's nodes, each moved by `nudge` towards the centre of its cell."""
     reference, dofs = nodal_points(_scalar_element(space)), space.dofmap.list
     reference = reference + nudge * (reference.mean(axis=0) - reference)
     cells, places = np.divmod(np.unique(dofs, return_index=True)[1], len(reference))
@@ -189,6 +211,7 @@ def _chosen(space: fem.FunctionSpace, source: fem.Function, owners: np.ndarray) 
 
 
 def _numbers(mesh: Mesh, values: Any, count: int, what: str) -> fem.Function:
+    """The values as a function that holds `count` rows of numbers."""
     values = as_source(values, mesh, f"values of the {what}")
     if not holds_numbers(values.function_space) or values.ufl_shape[:1] != (count,):
         raise InputError(
@@ -196,15 +219,6 @@ def _numbers(mesh: Mesh, values: Any, count: int, what: str) -> fem.Function:
             f"first axis of that length. It has shape {values.ufl_shape}."
         )
     return values
-
-
-def _points(points: ArrayLike, dimension: int) -> np.ndarray:
-    array = real_array(points, "The rows of coordinates")
-    array = array[:, None] if array.ndim == dimension == 1 else array
-    is_table = array.ndim == 2 and len(array) and dimension <= array.shape[1] <= 3
-    if not is_table or not np.isfinite(array).all():
-        raise InputError(f"Points must be rows of {dimension} finite coordinates, not {points!r}.")
-    return array
 
 
 def _cellwise(mesh: Mesh, like: Any = None) -> Any:
@@ -232,8 +246,3 @@ def _scalar_element(space: fem.FunctionSpace) -> Any:
     if element.is_mixed or scalar.is_real or scalar.reference_value_size != 1:
         raise InputError(f"This takes a Lagrange, DG or quadrature space, not {element}.")
     return scalar
-
-
-def _check_choice(outside: str, other: str) -> None:
-    if outside not in ("error", other):
-        raise InputError(f"`outside` is 'error' or '{other}', not {outside!r}.")

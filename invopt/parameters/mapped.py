@@ -1,4 +1,9 @@
-"""Fields that are a linear map of other values: the way to add a parameterization."""
+"""`MappedField`, the base of every parameterization that UFL cannot express.
+
+Its array is y = M x, for a source x and a linear map M. A tangent then passes through M and an
+adjoint through its transpose, and there is no second derivative. A user's map is checked by the
+dot-product test, w . (M x) = (M' w) . x for random x and w.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -22,17 +27,34 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+_ROUND_OFF = 1e-8  # relative; leaves room for maps that solve a system
+
 
 class MappedField(DerivedField):
-    """A function whose array is a linear map of another's. It stands in forms like any function.
+    """A function whose values are a linear map of a parameter's: your own parameterization.
 
-    Its values are brought up to date whenever a model or a problem is solved.
+    Use it for a basis such as splines or Karhunen-Loeve modes, and put anything nonlinear in a UFL
+    formula around it. It stands in forms like any function, and its array is brought up to date
+    whenever a model or a problem is solved.
 
     Args:
-        where: A function space, or a mesh for a flat array of numbers.
+        where: A function space for a field, or a mesh for a flat array of numbers.
         source: A parameter, another mapped field, or a function that is held fixed.
         linear_map: A `LinearMap`, or a dense or sparse matrix with one row for each entry of this
             function's `.x.array` and one column for each of the source's.
+        name: What messages and saved results call it. By default, the source's name.
+
+    Example:
+        A sum of three sine waves along a rod.
+
+        >>> import numpy as np
+        >>> from dolfinx import fem
+        >>> V = fem.functionspace(invopt.interval(1.0, 10).mesh, ("Lagrange", 1))
+        >>> amplitudes = invopt.Parameter("amplitudes", V.mesh, [2.0, 0.0, -1.0])
+        >>> x = V.tabulate_dof_coordinates()[:, :1]
+        >>> source = invopt.MappedField(V, amplitudes, np.sin(np.pi * x * [1, 2, 3]))
+        >>> float(source.x.array.max().round(6))
+        3.0
     """
 
     def __init__(
@@ -90,7 +112,7 @@ class MappedField(DerivedField):
         return sum(terms[1:], terms[0]) if terms else None
 
     def _check_in_time(self, is_differentiated: bool, t: np.ndarray, times: np.ndarray) -> None:
-        """At the start, a map that varies with time often vanishes, and so passes any check."""
+        """Test the map at three times, since one that varies often vanishes at the start."""
         present, images = t.copy(), []
         try:
             for time in times[[0, len(times) // 2, -1]]:
@@ -98,7 +120,9 @@ class MappedField(DerivedField):
                 images.append(self._check_map(is_differentiated))
         finally:
             t[:] = present
-        varies = np.ptp(images, axis=0).max(initial=0.0) > 1e-8 * np.abs(images).max(initial=0.0)
+        varies = np.ptp(images, axis=0).max(initial=0.0) > _ROUND_OFF * np.abs(images).max(
+            initial=0.0
+        )
         if anywhere(self.function_space.mesh.comm, varies and self.linear_map.t is None):
             raise InputError(
                 f"The linear map of '{self.name}' varies with time, so it must keep the model's "
@@ -106,13 +130,13 @@ class MappedField(DerivedField):
             )
 
     def _check_map(self, is_differentiated: bool) -> np.ndarray:
-        """A wrong map would give wrong derivatives without any other sign. Returns one image."""
+        """Test the ghost entries and the transpose. Returns the image of a random source."""
         comm = self.function_space.mesh.comm
         values = _random_primal(self.source.function_space)
         image = self._map.apply(values)
         ghosts = Ghosts(self.function_space)
         gap = np.abs(ghosts.spread(image[: ghosts.owned]) - image).max(initial=0.0)
-        if anywhere(comm, gap > 1e-8 * np.abs(image).max(initial=0.0)):
+        if anywhere(comm, gap > _ROUND_OFF * np.abs(image).max(initial=0.0)):
             raise InputError(
                 f"The linear map of '{self.name}' gives a shared entry different values on two "
                 "ranks. It must fill the ghost entries too, and not depend on the rank."
@@ -122,7 +146,7 @@ class MappedField(DerivedField):
             pulled = self._map.transpose(weights)
             other = pulled @ values if pulled.size == values.size else np.nan
             sums = total(comm, np.array([image @ weights, other, np.abs(image) @ weights]))
-            if not abs(sums[0] - sums[1]) <= 1e-8 * sums[2]:
+            if not abs(sums[0] - sums[1]) <= _ROUND_OFF * sums[2]:
                 raise WrongTransposeError(
                     f"The transpose of the linear map from '{self.source.name}' to '{self.name}' "
                     f"is wrong, or the map is not linear: w . apply(x) = {sums[0]:.9g}, but "
@@ -156,7 +180,7 @@ def as_source(values: Any, mesh: Mesh, name: str) -> fem.Function:
 
 
 class _Guarded(LinearMap):
-    """A user's map may work in place, reuse a buffer, or fail on one rank alone."""
+    """Wraps a user's map, which may work in place, reuse a buffer, or fail on one rank alone."""
 
     def __init__(self, inner: LinearMap, comm: MPI.Comm) -> None:
         self._inner, self._comm = inner, comm

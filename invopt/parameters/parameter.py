@@ -22,7 +22,10 @@ type Values = ArrayLike | fem.Function | Callable[[np.ndarray], np.ndarray]
 
 
 class Parameter(Unknown):
-    """An unknown that stands in UFL forms like any other function, and holds physical values.
+    """An unknown of an inverse problem: a number, an array of numbers or a field.
+
+    It holds physical values, and stands in UFL forms like any DOLFINx function. List it in a
+    `Problem` to have it fitted; otherwise it is held fixed.
 
     Args:
         name: The key of this parameter in gradients and results.
@@ -30,8 +33,16 @@ class Parameter(Unknown):
         initial: The starting values. A field takes one number, one number per component, an array
             like `.x.array`, a function on its space, or a Python function of the coordinates.
         bounds: The lower and upper limit, each None or given like `initial`.
-        scale: "log" makes the optimiser work on the logarithm. It changes nothing else.
+        scale: "log" makes the optimiser work on the logarithm, which keeps the values positive.
+            Values, bounds, gradients and results stay in physical units.
         unit: The unit of the values, such as "W/(m K)", for reports. Nothing is converted.
+
+    Example:
+        >>> mesh = invopt.interval(1.0, 10).mesh
+        >>> h = invopt.Parameter("h", mesh, [25.0, 80.0], bounds=(0, None), unit="W/(m2 K)")
+        >>> h.value = [30.0, 90.0]
+        >>> h.value
+        array([30., 90.])
     """
 
     def __init__(
@@ -62,7 +73,10 @@ class Parameter(Unknown):
 
     @property
     def value(self) -> Any:
-        """A copy of the values: a float, an array, or for a field an array like `.x.array`."""
+        """A copy of the values: a float, an array, or for a field an array like `.x.array`.
+
+        To change them, assign the whole, as in `p.value = new`.
+        """
         return self._snapshot(self._array, "value")
 
     @value.setter

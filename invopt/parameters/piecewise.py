@@ -47,6 +47,17 @@ def piecewise_linear(
     Returns:
         A UFL expression. For the time constant it is a `MappedField`, which keeps forms the same
         size however many knots there are.
+
+    Example:
+        An unknown conductivity at three temperatures, and a known ambient temperature.
+
+        >>> from dolfinx import fem
+        >>> mesh = invopt.interval(1.0, 10).mesh
+        >>> T, t = fem.Function(fem.functionspace(mesh, ("Lagrange", 1))), fem.Constant(mesh, 30.0)
+        >>> values = invopt.Parameter("k", mesh, [50.0, 40.0, 30.0])
+        >>> k = invopt.piecewise_linear(T, [300, 600, 900], values)
+        >>> invopt.piecewise_linear(t, [0, 60], [290, 350]).x.array.tolist()
+        [320.0]
     """
     if (knots is None) == (times is None) or values is None:
         raise InputError("Write piecewise_linear(argument, knots, values).")

@@ -1,4 +1,8 @@
-"""Joins the parameters of several problems by name."""
+"""Joins the parameters of several problems by name, for `Experiments`.
+
+Each problem's design vector is a selection from one joint vector. Values are handed out by that
+selection, and derivatives are added up by its transpose.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -44,15 +48,12 @@ class Sharing:
         self._meshes: dict[int | None, Mesh] = {}
         self._taken_from: dict[str, str] = {}
         self.design = Design([self._joint(name) for name in self._first], comm)
-        joint = {parameter.name: parameter for parameter in self.design.parameters}
         self.numbers: dict[str, dict[str, np.ndarray]] = {label: {} for label in designs}
         """For each problem and parameter, the joint global index of each owned entry."""
-        places: dict[tuple[str, str], np.ndarray] = {}
-        for name, parameter in joint.items():
+        for parameter in self.design.parameters:
             self._number(parameter)
-            for label, numbers in self._places(name).items():
-                places[label, name] = numbers
-        wanted = [places[label, p.name] for label, d in designs.items() for p in d.parameters]
+        places = {name: self._places(name) for name in self.design.slices}
+        wanted = [places[p.name][label] for label, d in designs.items() for p in d.parameters]
         wanted.append(np.zeros(0, dtype=np.int64))
         self._fetch = Fetch(comm, self.design.local_size, np.concatenate(wanted))
         self._ends = np.cumsum([design.local_size for design in designs.values()])[:-1]

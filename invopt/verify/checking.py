@@ -1,4 +1,9 @@
-"""Tests a problem's gradients and Hessians against its values, one parameter at a time."""
+"""Tests a problem's gradients and Hessians against its values, one parameter at a time.
+
+Along a random direction d, the Taylor remainder J(p + hd) - J(p) - h g . d must fall as h^2, and
+as h^3 once the Hessian's term is subtracted too. The rates are only reported. The verdict comes
+from comparing the derivatives with finite differences, the direct method and the complex step.
+"""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -11,7 +16,7 @@ from invopt.uncertainty.anchor import Anchor, anchored
 from invopt.uncertainty.terms import listed
 from invopt.verify.complex_step import checked_problem, complex_slopes
 from invopt.verify.differences import STEPS, Estimate, Line
-from invopt.verify.directions import Probe, probes, random_direction
+from invopt.verify.directions import Perturbation, perturbations, random_direction
 from invopt.verify.report import (
     GRADIENT_TESTS,
     HESSIAN_TESTS,
@@ -27,20 +32,35 @@ _MOST_DIRECT = 20  # entries for which the whole direct gradient is taken
 # A slope is compared with its size this far away too, since it vanishes at an optimum.
 # A kink is left by the same distance.
 _NEARBY = 1e-3
-_VAGUE = 1e-4
+_TOO_UNCERTAIN = 1e-4  # differences with a larger relative uncertainty get a note
 
 
 def check(problem: Problem, *, tolerance: float = 1e-6, seed: int = 0) -> CheckReport:
-    """Test the derivatives of the objective and the constraints at the present values. Collective.
+    """Test the gradient and Hessian against Taylor's expansion, differences and a complex step.
 
-    The parameters stay within their bounds, and get their values back.
+    The objective and each constraint are tested at the parameters' present values. The parameters
+    stay within their bounds, and get their values back. Every rank must call it.
 
     Args:
+        problem: The `Problem` or `Experiments` to test.
         tolerance: The relative error that passes, beyond what round-off explains.
-        seed: For the directions in which the parameters are moved.
+        seed: For the random directions in which the parameters are moved.
 
     Raises:
         SolveError: If the model has no solution at the present values.
+
+    Example:
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> rod = invopt.interval(1.0, 10)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+        >>> T, v = fem.Function(V), ufl.TestFunction(V)
+        >>> k = invopt.Parameter("k", rod.mesh, 1.0)
+        >>> F = (k * T.dx(0) * v.dx(0) - 100 * v) * rod.dx
+        >>> model = invopt.Steady(F, T, bcs=[invopt.Dirichlet(V, 0, rod.boundary("left"))])
+        >>> misfit = invopt.PointMisfit(T, invopt.Measurements([1.0], [12.5]))
+        >>> invopt.check(invopt.Problem(model, misfit, [k])).passed
+        True
     """
     reduced = checked_problem(problem).reduced
     if not (isinstance(tolerance, int | float) and 0 < tolerance < 1):
@@ -51,13 +71,13 @@ def check(problem: Problem, *, tolerance: float = 1e-6, seed: int = 0) -> CheckR
     design.check_start()
     with anchored(reduced) as anchor:
         try:
-            survey = _Survey(problem, rng)
-            report = _judged(survey, tolerance)
-            if survey.kinked and not (report.passed and not _vague(report.findings)):
-                anchor.move(_NEARBY * sum(p.direction for p in survey.probes))
-                report = _judged(_Survey(problem, rng), tolerance)
+            tested = _Tests(problem, rng)
+            report = _report(tested, tolerance)
+            if tested.kinked and not (report.passed and not _uncertain(report.findings)):
+                anchor.move(_NEARBY * sum(p.direction for p in tested.perturbations))
+                report = _report(_Tests(problem, rng), tolerance)
                 report.notes.append(
-                    f"The present values lie on a kink in {_listed(survey.kinked)}, where there is "
+                    f"The present values lie on a kink in {_listed(tested.kinked)}, where there is "
                     f"no derivative. The check was made a relative step of {_NEARBY:g} away."
                 )
         except SolveError as error:
@@ -65,11 +85,11 @@ def check(problem: Problem, *, tolerance: float = 1e-6, seed: int = 0) -> CheckR
     return report
 
 
-class _Survey:
-    """All that is computed at and around one point.
+class _Tests:
+    """Runs all the tests at one point, and keeps their findings.
 
-    Gradients and Hessian products are seen through *views*: the probes' directions, and a last
-    one in all parameters. Arrays run over the functions, then the probes, then the views.
+    Gradients and Hessian products are projected on *views*: the perturbations' directions, and a
+    last one in all parameters. Arrays run over the functions, the perturbations and the views.
     """
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
@@ -77,16 +97,19 @@ class _Survey:
         reduced, design = self._reduced, self._reduced.design
         self._functions = [OBJECTIVE, *(limit.name for limit in problem.limits)]
         self._weights = np.array([problem.weights, *(limit.weights for limit in problem.limits)])
-        self._anchor, self.probes = Anchor(reduced), probes(design, rng, STEPS[0])
-        self._views = [*(p.direction for p in self.probes), random_direction(design, rng)]
+        self._anchor, self.perturbations = Anchor(reduced), perturbations(design, rng, STEPS[0])
+        self._views = [*(p.direction for p in self.perturbations), random_direction(design, rng)]
         self.notes: list[str] = []
         self.kinked: list[str] = []
-        self.felt: set[str] = set()
+        self.sensitive: set[str] = set()
 
         self._sizes = np.abs(self._weights) @ np.abs(reduced.values())
         self._here = self._sample()
         self._hessian = np.array(
-            [[self._seen(reduced.hessian_vector(w, v)) for v in self._views] for w in self._weights]
+            [
+                [self._projected(reduced.hessian_vector(w, v)) for v in self._views]
+                for w in self._weights
+            ]
         )
         self._slope_scale, self._hessian_scale = _scales(
             self._sizes, self._here[:, 1:], self._hessian
@@ -97,28 +120,28 @@ class _Survey:
             self._gaps["complex step"] = np.abs(slopes - self._here[:, 1:-1])
         except (InputError, SolveError) as error:
             self.notes.append(f"The complex step was left out. {error}")
-        along = [self._along(probe) for probe in self.probes]
+        along = [self._along(perturbation) for perturbation in self.perturbations]
         self.findings = [
             self._finding(function, index, samples[:, :, function])
             for function in range(len(self._functions))
             for index, samples in enumerate(along)
         ]
 
-    def _seen(self, derivative: np.ndarray) -> list[float]:
+    def _projected(self, derivative: np.ndarray) -> list[float]:
         return [self._reduced.design.dot(derivative, view) for view in self._views]
 
     def _sample(self) -> np.ndarray:
         """For each function its value, and then its slope along each view."""
         reduced = self._reduced
         return np.array(
-            [[w @ reduced.values(), *self._seen(reduced.gradient(w))] for w in self._weights]
+            [[w @ reduced.values(), *self._projected(reduced.gradient(w))] for w in self._weights]
         )
 
-    def _along(self, probe: Probe) -> np.ndarray:
+    def _along(self, perturbation: Perturbation) -> np.ndarray:
         samples = np.full((len(STEPS), 2, *self._here.shape), np.nan)
         for row, step in enumerate(STEPS):
-            for column, multiple in enumerate(probe.multiples):
-                self._anchor.move(multiple * step * probe.direction)
+            for column, multiple in enumerate(perturbation.multiples):
+                self._anchor.move(multiple * step * perturbation.direction)
                 with suppress(SolveError):
                     samples[row, column] = self._sample()
         return samples
@@ -129,23 +152,30 @@ class _Survey:
             slopes = self._weights @ reduced.by_term(self._views[:-1], ReducedModel.slopes).T
             return np.abs(slopes - self._here[:, 1:-1])
         gaps = (reduced.gradient(w, "direct") - reduced.gradient(w) for w in self._weights)
-        return np.array([[design.dot(abs(g), abs(p.direction)) for p in self.probes] for g in gaps])
+        return np.array(
+            [[design.dot(abs(g), abs(p.direction)) for p in self.perturbations] for g in gaps]
+        )
 
     def _finding(self, function: int, index: int, samples: np.ndarray) -> Finding:
-        probe, here, hessian = self.probes[index], self._here[function], self._hessian[function]
+        perturbation, here, hessian = (
+            self.perturbations[index],
+            self._here[function],
+            self._hessian[function],
+        )
         sizes = [self._sizes[function], *np.abs(here[1:])]
         line, *slope_lines = lines = [
-            Line(here[k], samples[:, :, k], probe.multiples, size) for k, size in enumerate(sizes)
+            Line(here[k], samples[:, :, k], perturbation.multiples, size)
+            for k, size in enumerate(sizes)
         ]
         if any(each.has_kink() for each in lines):
-            self.kinked.append(probe.name)
+            self.kinked.append(perturbation.name)
         if not line.is_flat:
-            self.felt.add(probe.name)
+            self.sensitive.add(perturbation.name)
         slope, scale = here[1 + index], self._slope_scale[function, index]
         row, scales = hessian[index], self._hessian_scale[function, index]
         by_view = list(zip(slope_lines, row, scales, strict=True))
         agreements = [_agreement(v.confirmed_slopes(), h, s) for v, h, s in by_view]
-        # The error that its doubt explains least, or else the one along the probe itself.
+        # The error that its doubt explains least, or else the one along the perturbation itself.
         worst = max([agreements[index], *agreements], key=lambda a: max(a.error - a.doubt, 0.0))
         tests = {
             "gradient": _agreement(line.confirmed_slopes(), slope, scale),
@@ -164,7 +194,7 @@ class _Survey:
             "Hessian remainder": line.remainders(slope, row[index]) / change,
         }
         rates = line.rate(slope), line.rate(slope, row[index])
-        return Finding(self._functions[function], probe.name, *rates, tests, curves)
+        return Finding(self._functions[function], perturbation.name, *rates, tests, curves)
 
 
 def _scales(
@@ -187,17 +217,17 @@ def _scales(
 
 
 def _agreement(estimates: list[Estimate], claimed: float, least_scale: float) -> Agreement:
-    """With the estimate that is nearer, if there are two."""
+    """Compare a claimed derivative with the nearest of its estimates."""
     value, doubt = min(estimates, key=lambda estimate: abs(estimate.value - claimed))
     scale = max(least_scale, abs(value), abs(claimed))
     return Agreement(float(abs(value - claimed) / scale), float(doubt / scale))
 
 
-def _judged(survey: _Survey, tolerance: float) -> CheckReport:
-    report = CheckReport(survey.findings, notes=survey.notes)
+def _report(tested: _Tests, tolerance: float) -> CheckReport:
+    report = CheckReport(tested.findings, notes=tested.notes)
     # A wrong gradient spoils the Hessian's tests in every parameter, so it is blamed alone.
     for tests in (GRADIENT_TESTS, HESSIAN_TESTS):
-        for finding in survey.findings:
+        for finding in tested.findings:
             failed = [
                 t for t in tests if t in finding.tests and not finding.tests[t].holds(tolerance)
             ]
@@ -206,17 +236,19 @@ def _judged(survey: _Survey, tolerance: float) -> CheckReport:
                 report.at_fault = list(dict.fromkeys([*report.at_fault, finding.parameter]))
         if report.faults:
             break
-    vague = _vague(survey.findings)
-    if vague:
+    uncertain = _uncertain(tested.findings)
+    if uncertain:
         report.notes.append(
-            f"Round-off leaves the differences in {_listed(vague)} uncertain by up to "
-            f"{max(vague.values()):.0e}, so a smaller fault would not show in them. Their effect "
-            "is weak here."
+            f"Round-off leaves the differences in {_listed(uncertain)} uncertain by up to "
+            f"{max(uncertain.values()):.0e}, so a smaller fault would not show in them. Their "
+            "effect is weak here."
         )
-    if idle := [p.name for p in survey.probes if p.name not in {*survey.felt, *vague}]:
+    if insensitive := [
+        p.name for p in tested.perturbations if p.name not in {*tested.sensitive, *uncertain}
+    ]:
         report.notes.append(
-            f"No step in {_listed(idle)} changes anything, so only a derivative far from zero "
-            "would fail. If a value is nearly zero or held by its bounds, check at another."
+            f"No step in {_listed(insensitive)} changes anything, so only a derivative far from "
+            "zero would fail. If a value is nearly zero or held by its bounds, check at another."
         )
     return report
 
@@ -245,10 +277,10 @@ def _fault(finding: Finding, kind: str, failed: Sequence[str]) -> str:
     return f"The {kind} of {whose} in '{finding.parameter}' is wrong: {'; '.join(signs)}.{hint}"
 
 
-def _vague(findings: list[Finding]) -> dict[str, float]:
-    """The largest doubt in each parameter whose differences are of little use."""
+def _uncertain(findings: list[Finding]) -> dict[str, float]:
+    """The parameters whose differences are too uncertain to be of use, and by how much."""
     doubts = [(f.tests[t].doubt, f.parameter) for f in findings for t in ("gradient", "Hessian")]
-    return {name: doubt for doubt, name in sorted(d for d in doubts if d[0] > _VAGUE)}
+    return {name: doubt for doubt, name in sorted(d for d in doubts if d[0] > _TOO_UNCERTAIN)}
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -1,4 +1,9 @@
-"""Derivatives of the objective from its values at complex parameters."""
+"""Derivatives of the objective from its values at complex parameters.
+
+For an analytic J, J(p + ihd) = J(p) + ih g . d + O(h^2). The imaginary part gives the slope without
+a subtraction, so h can be tiny and the result is exact to round-off. PETSc is real, so each step's
+complex equations are solved by iterating with the real matrix.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -13,12 +18,11 @@ from invopt.models.link import Link
 from invopt.models.progress import reported
 from invopt.models.rule import Rule, State
 from invopt.problem import Problem
-from invopt.ranks import total
+from invopt.ranks import largest, total
 from invopt.uncertainty.anchor import anchored
 from invopt.verify.directions import typical_sizes
 
 import numpy as np
-from mpi4py import MPI
 
 _TINY = 1e-30  # its square vanishes beside any real part
 _MOST_ENTRIES = 1000
@@ -28,9 +32,13 @@ _MOST_ITERATIONS = 50
 
 
 def complex_step_gradient(problem: Problem) -> dict[str, Any]:
-    """The gradient as Im J(p + ih d) / h, by name. It takes one complex solve for each entry.
+    """The gradient by the complex-step method, Im J(p + ihd) / h, as a check on the adjoint.
 
-    Nothing is subtracted and no derivative is used, so it is exact and independent. Collective.
+    It subtracts nothing and uses no derivative, so it is exact and independent. The result is by
+    name, like that of `Problem.gradient`. Every rank must call it.
+
+    Args:
+        problem: A problem with at most 1,000 unknowns, since each takes one complex solve.
     """
     design = checked_problem(problem).reduced.design
     if design.size > _MOST_ENTRIES:
@@ -47,11 +55,14 @@ def complex_step_gradient(problem: Problem) -> dict[str, Any]:
 def complex_step_curvature(
     problem: Problem, direction: Mapping[str, Any], *, step: float = 1e-5
 ) -> float:
-    """The second derivative d' H d along a direction, which is given by name. Collective.
+    """The second derivative d' H d by the complex-step method, as a check on the Hessian.
 
-    It is 2 Im[J(p + whd) + J(p - whd)] / (sqrt(3) h^2) with w = exp(i pi / 3).
+    It is 2 Im[J(p + whd) + J(p - whd)] / (sqrt(3) h^2) with w = exp(i pi / 3). Every rank must
+    call it.
 
     Args:
+        problem: The problem whose objective is differentiated.
+        direction: The direction d, by the parameters' names. One that is left out counts as zero.
         step: The largest change of a parameter, relative to its size. The error is of the order
             of its square, plus the round-off divided by it.
     """
@@ -60,7 +71,7 @@ def complex_step_curvature(
         raise InputError(f"The step is a number between 0 and 1, not {step!r}.")
     design = reduced.design
     vector = design.from_named(direction)
-    length = design.comm.allreduce(np.abs(vector / typical_sizes(design)).max(initial=0), MPI.MAX)
+    length = largest(design.comm, vector / typical_sizes(design))
     if length == 0:
         return 0.0
     h, both = step / length, np.zeros(len(problem.weights))
@@ -170,10 +181,8 @@ class _Run:
     def _largest(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Of the real and of the imaginary parts."""
         joined = np.concatenate(arrays)
-        both = np.array([np.abs(part).max(initial=0.0) for part in (joined.real, joined.imag)])
-        both[np.isnan(both)] = np.inf
-        if self._graph.comm.size > 1:
-            self._graph.comm.Allreduce(MPI.IN_PLACE, both, op=MPI.MAX)
+        joined[np.isnan(joined)] = np.inf  # a maximum over the ranks may skip a NaN
+        both = np.array([largest(self._graph.comm, part) for part in (joined.real, joined.imag)])
         if np.isinf(both).any():
             raise SolveError("The model is not finite at complex values of the parameters.")
         return both

@@ -1,4 +1,8 @@
-"""What the values of a function along a line say about its slope, and how surely."""
+"""Finite differences of a function along a line, with an estimate of their own error.
+
+Truncation spoils long steps and round-off spoils short ones. So the differences are taken at nine
+steps, and the step counts whose result is closest to that of the next.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +13,12 @@ import numpy as np
 STEPS = 10.0 ** -np.arange(2, 11)
 _ONLY_NOISE = STEPS < 2e-8  # the square of such a step is below the round-off
 _NEAR = int(np.argmin(np.abs(STEPS - 1e-5)))
+_SIGNAL = 30  # a change this many times the measured round-off is taken as real
 
 
 class Estimate(NamedTuple):
     value: float
-    doubt: float
+    uncertainty: float
 
 
 @dataclass(frozen=True)
@@ -40,13 +45,13 @@ class Line:
     def noise(self) -> float:
         """The round-off in a value. It is measured without any derivative, right or wrong."""
         scatter = np.abs(np.diff(self.slopes, prepend=np.nan)) * STEPS
-        seen = [*self._bends[_ONLY_NOISE], *scatter[_ONLY_NOISE][1:]]
+        seen = [*self._curvature_sizes[_ONLY_NOISE], *scatter[_ONLY_NOISE][1:]]
         return float(np.nanmax([*seen, np.finfo(float).eps * self.size]))
 
     @property
     def is_flat(self) -> bool:
         """Whether no step changes more than round-off does."""
-        return not np.any(np.abs(self.values - self.start) > 30 * self.noise)
+        return not np.any(np.abs(self.values - self.start) > _SIGNAL * self.noise)
 
     def confirmed_slopes(self) -> list[Estimate]:
         return _confirmed(self.slopes, 2 * self.noise / STEPS)
@@ -68,7 +73,7 @@ class Line:
     def rate(self, slope: float, curvature: float = 0.0) -> float | None:
         """The order at which the remainder falls just before it is lost in the round-off."""
         remainders = self.remainders(slope, curvature)
-        is_seen = remainders > 30 * self.noise
+        is_seen = remainders > _SIGNAL * self.noise
         pairs = np.flatnonzero(is_seen[:-1] & is_seen[1:])
         if not pairs.size:
             return None
@@ -76,8 +81,8 @@ class Line:
 
     def has_kink(self) -> bool:
         """Whether the slopes on the two sides stay apart as the step shrinks."""
-        far, near = self._bends[_NEAR - 1 : _NEAR + 1]
-        return bool(near > 30 * self.noise and near > 0.05 * far)
+        far, near = self._curvature_sizes[_NEAR - 1 : _NEAR + 1]
+        return bool(near > _SIGNAL * self.noise and near > 0.05 * far)
 
     @cached_property
     def _second_differences(self) -> np.ndarray:
@@ -85,8 +90,8 @@ class Line:
         return (self.values - self.start) @ weights
 
     @cached_property
-    def _bends(self) -> np.ndarray:
-        """They fall a hundredfold from step to step where all is smooth."""
+    def _curvature_sizes(self) -> np.ndarray:
+        """The sizes of the second differences. If J is smooth, they fall a hundredfold per step."""
         return np.abs(self._second_differences)
 
 
@@ -96,7 +101,13 @@ def _confirmed(values: np.ndarray, noise: np.ndarray) -> list[Estimate]:
     Long steps agree with one another if they all pass over a narrow peak. So do short ones, if a
     solver with a loose tolerance does not notice them.
     """
-    values, doubts = values[:-1], 10 * (np.abs(np.diff(values)) + noise[:-1])
-    best, *others = (Estimate(float(values[i]), float(doubts[i])) for i in np.argsort(doubts))
-    rivals = [other for other in others if abs(other.value - best.value) > other.doubt + best.doubt]
-    return [best, *rivals[:1]]
+    values, uncertainties = values[:-1], 10 * (np.abs(np.diff(values)) + noise[:-1])
+    best, *others = (
+        Estimate(float(values[i]), float(uncertainties[i])) for i in np.argsort(uncertainties)
+    )
+    conflicting = [
+        other
+        for other in others
+        if abs(other.value - best.value) > other.uncertainty + best.uncertainty
+    ]
+    return [best, *conflicting[:1]]

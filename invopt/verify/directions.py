@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 from invopt.parameters.design import Design
 from invopt.parameters.parameter import Parameter
-from invopt.ranks import anywhere
+from invopt.ranks import anywhere, largest
 
 import numpy as np
-from mpi4py import MPI
 
 
 @dataclass(frozen=True)
-class Probe:
+class Perturbation:
     """A direction in one parameter, and the two multiples of each step that the bounds allow."""
 
     name: str
@@ -19,19 +18,21 @@ class Probe:
     multiples: tuple[int, int]
 
 
-def probes(design: Design, rng: np.random.Generator, longest_step: float) -> list[Probe]:
-    """One probe for each parameter. Near a bound it is one-sided, and points inwards."""
+def perturbations(
+    design: Design, rng: np.random.Generator, longest_step: float
+) -> list[Perturbation]:
+    """One perturbation for each parameter. Near a bound it is one-sided, and points inwards."""
     values, (lower, upper) = design.read(), design.bounds()
     above, below = upper - values, values - lower
     whole = random_direction(design, rng)
-    is_cramped = np.minimum(above, below) <= 2 * longest_step * np.abs(whole)
-    whole = np.where(is_cramped, np.copysign(whole, np.where(above > below, 1, -1)), whole)
+    is_near_bound = np.minimum(above, below) <= 2 * longest_step * np.abs(whole)
+    whole = np.where(is_near_bound, np.copysign(whole, np.where(above > below, 1, -1)), whole)
     result = []
     for name, part in design.slices.items():
         direction = np.zeros_like(whole)
         direction[part] = whole[part]
-        is_one_sided = anywhere(design.comm, np.any(is_cramped & (direction != 0)))
-        result.append(Probe(name, direction, (1, 2) if is_one_sided else (1, -1)))
+        is_one_sided = anywhere(design.comm, np.any(is_near_bound & (direction != 0)))
+        result.append(Perturbation(name, direction, (1, 2) if is_one_sided else (1, -1)))
     return result
 
 
@@ -49,13 +50,12 @@ def typical_sizes(design: Design) -> np.ndarray:
     for parameter in design.parameters:
         part = design.slices[parameter.name]
         own, signed = sizes[part], values[part]
-        largest = comm.allreduce(own.max(initial=0.0), MPI.MAX)
-        if largest == 0:
+        if (peak := largest(comm, own)) == 0:
             own[:] = 1.0
         elif not parameter.is_field:
-            own[own == 0] = own[own > 0].min(initial=largest)
+            own[own == 0] = own[own > 0].min(initial=peak)
         elif anywhere(comm, np.any(signed <= 0)) and anywhere(comm, np.any(signed >= 0)):
-            own[:] = largest
+            own[:] = peak
     return sizes
 
 

@@ -18,10 +18,11 @@ HESSIAN_TESTS = ("Hessian", "symmetry")
 
 @dataclass(frozen=True)
 class Agreement:
-    """A derivative against another value for it. Both numbers are relative.
+    """How well a derivative agrees with an independent value for it.
 
     Attributes:
-        doubt: What the other value's own error can explain.
+        error: Their relative difference.
+        doubt: The relative uncertainty of the independent value.
     """
 
     error: float
@@ -74,6 +75,7 @@ class CheckReport:
 
     @property
     def passed(self) -> bool:
+        """Whether no test failed. The report's own truth value is the same."""
         return not self.faults
 
     def __bool__(self) -> bool:

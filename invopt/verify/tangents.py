@@ -11,6 +11,7 @@ from invopt.models.model import Model
 from invopt.models.rule import State
 from invopt.models.stepper import Stepper
 from invopt.models.tangents import TANGENT_KINDS, TangentKind, check_tangent
+from invopt.ranks import largest
 from invopt.verify.text import number, table
 
 import numpy as np
@@ -53,12 +54,14 @@ class TangentComparison(dict[str, TangentRecord]):
 
 
 def compare_tangents(model: Model, *, step: float | None = None) -> TangentComparison:
-    """Solve a model with each kind of tangent from the same start, and compare them. Collective.
+    """Compare the symbolic, complex-step, central and forward tangent matrices of a model.
 
-    The model and its state are left as they were.
+    The model is solved with each from the same start, and is then left as it was. The result has a
+    record for each kind, and prints as a table. Every rank must call it.
 
     Args:
-        step: The `tangent_step` of all but the symbolic tangent.
+        model: One model with a residual, such as `problem.model`.
+        step: The `tangent_step` of all but the symbolic tangent. By default each has its own.
     """
     if not isinstance(model, Model) or not model.states:
         raise InputError(
@@ -142,5 +145,4 @@ def _put(model: Model, arrays: list[np.ndarray]) -> None:
 
 
 def _difference(comm: MPI.Comm, own: np.ndarray, exact: np.ndarray) -> float:
-    gap, size = (comm.allreduce(np.abs(a).max(initial=0.0), MPI.MAX) for a in (own - exact, exact))
-    return float(gap / size) if size else float(gap)
+    return largest(comm, own - exact) / (largest(comm, exact) or 1.0)

@@ -1,4 +1,9 @@
-"""The linear map from the displacement of the surface to that of the whole mesh."""
+"""The linear map from the displacement of the surface to that of the whole mesh.
+
+It interpolates with radial basis functions: the nodes inside move by A M^-1 d. Here d is the
+displacement at the centres, which are nodes of the surface. M holds the basis function between
+centres, and A between nodes and centres.
+"""
 
 from collections.abc import Iterable
 
@@ -53,9 +58,9 @@ class Surface:
         return total(self.nodes.comm, values)
 
     def check_unparted(self, reach: float, arrays: Iterable[np.ndarray]) -> None:
-        """Refuse displacements that part two points within `reach` of each other. Collective.
+        """Refuse displacements that separate two points within `reach` of each other. Collective.
 
-        M is singular there, so the nodes around would move by round-off.
+        M is singular for such points, so round-off would decide how the nodes around them move.
         """
         first, second = (
             scipy.spatial.KDTree(self.points).query_pairs(reach, output_type="ndarray").T

@@ -62,7 +62,7 @@ class Nodes:
         return self._marked(self._facet_nodes(facets, self._cells_beside(facets)[:, 0])[0])
 
     def around(self, points: np.ndarray) -> np.ndarray:
-        """Which nodes would take one of the points along if they moved."""
+        """Which nodes have a shape function that is not zero at one of the points."""
         located = locate(self.mesh, points)
         if not located.found.all():
             point = tuple(points[np.argmin(located.found)].tolist())

@@ -1,4 +1,9 @@
-"""A mesh whose boundaries move with parameters."""
+"""Shape parameters: a mesh whose boundaries move with the unknowns.
+
+The mesh itself stays. The user's displacement of the boundary is extended to all nodes by a linear
+map (`movement.py`), which gives a field w. The forms are then restated for the points x + w(x)
+(`pullback.py`). So w is a coefficient like any other, and the sweeps need no case for shapes.
+"""
 
 import copy
 import zlib
@@ -31,14 +36,14 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-_MOST_PROBES = 16  # for each parameter, in the greedy selection
+_MOST_DIRECTIONS = 16  # for each parameter, in the greedy selection
 
 
 class Shape:
-    """Moves some boundaries with parameters, and the mesh with them. Give it to a model.
+    """Lets parameters move some boundaries, and the mesh with them. Give it to a model as `shape`.
 
     The model's forms, conditions and terms are then those of the moved mesh. Sensors, point loads
-    and the values of fields ride with the mesh. Boundaries are names, or arrays of facets.
+    and the values of fields move with the mesh. Boundaries are names, or arrays of facets.
 
     Args:
         domain: A Domain, or a DOLFINx mesh.
@@ -82,12 +87,12 @@ class Shape:
         if radius is None:
             radius = min(3 * nodes.extent(on_moving) or np.inf, nodes.extent())
         kernel = Kernel(basis, positive(radius, "The radius of a Shape"))
-        surface.check_unparted(1e-9 * nodes.extent(), _probes(nodes.mesh, given))
+        surface.check_unparted(1e-9 * nodes.extent(), _trial_displacements(nodes.mesh, given))
         chosen = np.arange(len(surface.points))
         if tolerance is not None:
             if positive(tolerance, "The tolerance of a Shape") >= 1:
                 raise InputError("The tolerance of a Shape is a fraction, such as 1e-3.")
-            chosen = surface.greedy(kernel, _probes(nodes.mesh, given), tolerance)
+            chosen = surface.greedy(kernel, _trial_displacements(nodes.mesh, given), tolerance)
         self.centres = surface.points[chosen]
         self.displacement = _Displacement(nodes, given, Movement(surface, kernel, chosen))
         self._pullback = Pullback(self.displacement)
@@ -96,9 +101,10 @@ class Shape:
 
     @contextmanager
     def moved(self) -> Iterator[Mesh]:
-        """Put the mesh where the parameters' present values take it, to save or plot it.
+        """A context in which the mesh has its moved coordinates, to save or plot it.
 
-        Its coordinates are restored exactly afterwards. Collective.
+        The movement is that of the parameters' present values. The coordinates are restored
+        exactly afterwards. Every rank must enter it.
         """
         nodes, x = self._nodes, self._nodes.mesh.geometry.x
         self.displacement.check_unmoved()
@@ -195,13 +201,13 @@ def _surface(
         raise InputError("A boundary of a Shape can be only one of moving, fixed and sliding.")
     on_fixed = nodes.on(stays)
     if fixed_points is not None:
-        held = nodes.around(as_points(fixed_points, nodes.dim))
-        if anywhere(nodes.comm, np.any(held & on_moving & ~on_fixed)):
+        pinned = nodes.around(as_points(fixed_points, nodes.dim))
+        if anywhere(nodes.comm, np.any(pinned & on_moving & ~on_fixed)):
             raise InputError(
-                "A fixed point lies in a cell of the moving boundary. Let it ride with the mesh, "
+                "A fixed point lies in a cell of the moving boundary. Let it move with the mesh, "
                 "or refine the mesh there."
             )
-        on_fixed |= held
+        on_fixed |= pinned
     surface = Surface(nodes, on_moving, on_fixed, slides)
     if not anywhere(nodes.comm, surface.moving.size):
         raise InputError("No node of the Shape moves: `moving` is empty, or all of it is fixed.")
@@ -239,7 +245,7 @@ def _assignment(
     return Assignment(nodes.space, symbolic.substituted(value, known), dofs)
 
 
-def _probes(mesh: Mesh, given: Assignment) -> Iterator[np.ndarray]:
+def _trial_displacements(mesh: Mesh, given: Assignment) -> Iterator[np.ndarray]:
     """The surface's displacement, and its derivatives along the entries of each parameter."""
     graph = Graph(mesh, (), (), None, None)
     nodal_operator(graph, given.space, [given])
@@ -253,10 +259,10 @@ def _probes(mesh: Mesh, given: Assignment) -> Iterator[np.ndarray]:
         if variable.symbol.is_field:
             block = variable.symbol.function_space.dofmap.bs
             seeds = np.tile(np.eye(block), size // block)
-        elif size <= _MOST_PROBES:
+        elif size <= _MOST_DIRECTIONS:
             seeds = np.eye(size)
         else:
-            seeds = np.random.default_rng(0).normal(size=(_MOST_PROBES, size))
+            seeds = np.random.default_rng(0).normal(size=(_MOST_DIRECTIONS, size))
         for seed in seeds:
             direction = Direction({variable: seed})
             graph.push(graph.fixed, direction)
