@@ -30,7 +30,7 @@ myst_heading_anchors = 4
 default_role = "literal"  # single backticks in a docstring are code, as in Markdown
 autodoc_typehints = "none"  # the docstrings say what each argument takes, in words
 napoleon_custom_sections = [("Attributes", "params_style")]
-maximum_signature_line_length = 100
+smartquotes_action = "D"  # dashes only, since a reader may copy "symbolic" from the text
 toc_object_entries_show_parents = "hide"
 copybutton_selector = "div:not(.highlight-output) > div.highlight > pre"
 copybutton_exclude = ".linenos, .gp, .go"
@@ -63,9 +63,10 @@ def write_interface(app):
                 continue
             # Users never construct a class that is only returned to them.
             lines += [f".. autoclass:: {path}{'' if item.__name__ in interface.EXPORTED else '()'}"]
-            if shown := interface.members(item):
-                lines += [f"   :members: {', '.join(shown)}", "   :inherited-members:"]
             lines += [""]
+            for name, member in interface.members(item).items():
+                kind = "method" if callable(member) else "property"
+                lines += [f"   .. auto{kind}:: {name}", ""]
         pages[INTERFACE / f"{page_of(topic)}.rst"] = "\n".join(lines)
     INTERFACE.mkdir(exist_ok=True)
     for stale in set(INTERFACE.iterdir()) - set(pages):
@@ -98,6 +99,11 @@ def show_returned_class(app, what, name, item, options, signature, annotation):
         if kinds and hint in (kinds[0], kinds[0].__name__) and kinds[0].__name__ in PATHS:
             return signature, f"~{PATHS[kinds[0].__name__]}"
     return None
+
+
+def link_pages(app, what, name, item, options, lines):
+    """Makes a page's path in a docstring a link to that page."""
+    lines[:] = [re.sub(r"`?docs(/\w+/\w+)\.md(#[\w-]+)?`?", r":doc:`\1`", line) for line in lines]
 
 
 def link_names(app, tree):
@@ -134,4 +140,5 @@ def setup(app):
     app.connect("builder-inited", write_interface)
     app.connect("source-read", add_contents)
     app.connect("autodoc-process-signature", show_returned_class)
+    app.connect("autodoc-process-docstring", link_pages)
     app.connect("doctree-read", link_names)

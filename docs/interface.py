@@ -15,6 +15,7 @@ from typing import Any
 
 import invopt
 from invopt import physics
+from invopt.uncertainty.standard_errors import Uncertainty
 
 NAMES = Path(__file__).parent / "reference" / "names.md"
 EXPORTED = {
@@ -59,6 +60,8 @@ def members(owner: Any) -> dict[str, Any]:
 
 def returned(item: Any) -> Iterator[type]:
     """invopt's classes that a function or property returns, or that a class's attributes hold."""
+    if item is invopt.Result:
+        yield Uncertainty  # the optimiser's layer cannot name it in an annotation
     item = getattr(item, "fget", None) or getattr(item, "func", item)
     hints = inspect.get_annotations(item)
     if inspect.isclass(item):
