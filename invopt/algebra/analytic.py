@@ -157,8 +157,6 @@ def _continued_node(node: Expr) -> Expr:
     match node:
         case classes.Argument():
             return classes.Conj(node)  # UFL insists, and the basis functions are real
-        case classes.IntValue():
-            return ufl.as_ufl(float(node))  # FFCx truncates what it computes from integers alone
         case classes.Abs():
             return _absolute(operands[0])
         case classes.MinValue():

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from invopt.algebra import symbolic
 from invopt.algebra.assembly import LocalMatrix, LocalVector
-from invopt.algebra.operators import Direction, Duals, Operator, Variable, plus
+from invopt.algebra.operators import Array, Direction, Duals, Operator, Variable, plus
 from invopt.algebra.spaces import holds_numbers, local_size
 from invopt.algebra.step_sums import BilinearForm, StepSums
 from invopt.algebra.submeshes import entity_maps
@@ -35,7 +35,7 @@ class _Plan:
     rest: LocalVector | None
     deferred: list[BilinearForm]
 
-    def __call__(self) -> np.ndarray | None:
+    def __call__(self) -> Array:
         result = None if self.rest is None else self.rest()
         for matrix, operand, transposed in self.products:
             result = plus(result, matrix.times(operand.array, transposed))
@@ -87,7 +87,7 @@ class _FormDerivatives(Operator):
             if v in direction
         ]
 
-    def _sum(self, result: _Slot, pieces: tuple[_Filled, ...]) -> np.ndarray | None:
+    def _sum(self, result: _Slot, pieces: tuple[_Filled, ...]) -> Array:
         """The sum of some derivatives, as a dual array of the space of the slot `result`."""
         return self._plan(result, pieces, 0)()
 
@@ -185,10 +185,10 @@ class LinearForm(_FormDerivatives):
         assert result is not None
         return result
 
-    def push(self, direction: Direction) -> np.ndarray | None:
+    def push(self, direction: Direction) -> Array:
         return self._sum(None, tuple((slot,) for slot in self._along(direction, "first")))
 
-    def push_second(self, first: Direction, second: Direction) -> np.ndarray | None:
+    def push_second(self, first: Direction, second: Direction) -> Array:
         others = self._along(second, "second")
         return self._sum(None, tuple((a, b) for a in self._along(first, "first") for b in others))
 
@@ -196,11 +196,7 @@ class LinearForm(_FormDerivatives):
         self._pull(into, (((None, self._hold(None, "weight", weight, self._stepping)),),))
 
     def pull_tangent(
-        self,
-        into: Duals,
-        weight: np.ndarray | None,
-        direction: Direction,
-        weight_change: np.ndarray | None,
+        self, into: Duals, weight: Array, direction: Direction, weight_change: Array
     ) -> None:
         pieces: list[_Filled] = []
         if weight_change is not None:
@@ -232,18 +228,14 @@ class ScalarForm(_FormDerivatives):
             self._integral = LocalVector(self.form, self.inputs)
         return self._integral()
 
-    def push(self, direction: Direction) -> np.ndarray | None:
+    def push(self, direction: Direction) -> Array:
         return self._contract(direction, ((),))
 
-    def push_second(self, first: Direction, second: Direction) -> np.ndarray | None:
+    def push_second(self, first: Direction, second: Direction) -> Array:
         return self._contract(second, tuple((slot,) for slot in self._along(first, "first")))
 
     def pull_tangent(
-        self,
-        into: Duals,
-        weight: np.ndarray | None,
-        direction: Direction,
-        weight_change: np.ndarray | None,
+        self, into: Duals, weight: Array, direction: Direction, weight_change: Array
     ) -> None:
         if weight_change is not None:
             self._pull(into, weight_change, ((),))
@@ -255,7 +247,7 @@ class ScalarForm(_FormDerivatives):
             if variable in into and (gradient := self._sum(variable, pieces)) is not None:
                 into[variable] = plus(into[variable], factor * gradient)
 
-    def _contract(self, direction: Direction, pieces: tuple[_Filled, ...]) -> np.ndarray | None:
+    def _contract(self, direction: Direction, pieces: tuple[_Filled, ...]) -> Array:
         gradients = [(self._sum(v, pieces), direction[v]) for v in self._active if v in direction]
         products = [gradient @ change for gradient, change in gradients if gradient is not None]
         return np.array([sum(products)]) if products else None

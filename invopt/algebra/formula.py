@@ -89,7 +89,8 @@ class Formula:
         self._registers: list[Any] = [None] * len(self.symbols)
         self._program: list[tuple[int, Callable, list[int]]] = []
         places = {symbol: place for place, symbol in enumerate(self.symbols)}
-        for node in symbolic.nodes(expression):
+        self._nodes = list(symbolic.nodes(expression))
+        for node in self._nodes:
             if node not in places:
                 places[node] = len(self._registers)
                 self._registers.append(float(node) if node._ufl_is_terminal_ else None)
@@ -110,10 +111,28 @@ class Formula:
     def partial(self, symbol: Expr) -> "Formula | None":
         """The derivative with respect to one of `symbols`, or None where it vanishes."""
         if symbol not in self._partials:
-            derivative = symbolic.lowered(ufl.diff(self.expression, symbol))
+            derivative = self._derivative(symbol)
             vanishes = isinstance(derivative, classes.Zero)
             self._partials[symbol] = None if vanishes else Formula(derivative)
         return self._partials[symbol]
+
+    def _derivative(self, symbol: Expr) -> Expr:
+        """UFL is slow, so it sees only the nodes that hold the symbol, and names for the rest.
+
+        Each knot of a long table then costs one path through it, and not the whole table.
+        """
+        moving, names = {symbol: symbol}, dict[Expr, Expr]()
+
+        def shortened(node: Expr) -> Expr:
+            if node in moving or node._ufl_is_terminal_ or isinstance(node, classes.Condition):
+                return moving.get(node, node)
+            return names.setdefault(node, ufl.Coefficient(_SYMBOL_SPACE))
+
+        for node in self._nodes:
+            if not moving.keys().isdisjoint(node.ufl_operands):
+                moving[node] = node._ufl_expr_reconstruct_(*map(shortened, node.ufl_operands))
+        derivative = symbolic.lowered(ufl.diff(moving[self.expression], symbol))
+        return symbolic.substituted(derivative, {name: node for node, name in names.items()})
 
 
 def formulas(

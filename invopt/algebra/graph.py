@@ -25,6 +25,8 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+_FEW = 16  # a function of time with at most so many numbers is kept for every step
+
 
 class Unknown(fem.Function):
     """A function whose values follow the parameters of a problem."""
@@ -69,6 +71,7 @@ class Graph:
     from step to step, and else in `fixed`.
 
     Attributes:
+        inputs: The parameters, and the other functions and constants that the user may change.
         shared: Where the experiments of one fit leave their factorisations for each other.
     """
 
@@ -83,18 +86,19 @@ class Graph:
     ) -> None:
         self.mesh, self.comm, self.times, self.motion = mesh, mesh.comm, times, motion
         self.stepping = times is not None
-        for state in states:  # even one of numbers, whose integrals are summed over these ranks
-            self._check_ranks(state)
+        # Even a state of numbers counts, since its integrals are summed over these ranks.
+        for function in (*states, *filter(_is_field, parameters)):
+            self._check_ranks(function)
         self.states = [Variable(state, active=True, fast=self.stepping) for state in states]
         self.clock = None if t is None else Variable(t, fast=True)
-        self.parameters = [Variable(self._on_same_ranks(p), active=True) for p in parameters]
+        self.parameters = [Variable(p, active=True) for p in parameters]
         self.used: set[Variable] = set()
         self.fixed: list[tuple[Variable, Operator]] = []
         self.timed: list[tuple[Variable, Operator]] = []
         self.of_states: list[tuple[Variable, Operator]] = []
         self.shared: dict | None = None
         self._last_states = {state: index for index, state in enumerate(self.states)}
-        self._inputs = list(self.parameters)
+        self.inputs = list(self.parameters)
         known = [*self.parameters, *self.states, *([self.clock] if self.clock else [])]
         self._variables = {variable.symbol: variable for variable in known}
         self._bundles: dict[tuple, fem.Function] = {}
@@ -111,11 +115,13 @@ class Graph:
                 raise InputError(f"{symbol!r} has no values. Use a fem.Function or fem.Constant.")
             check_real(symbol)
             self._refuse_view(symbol)
-            if isinstance(self._on_same_ranks(symbol), DerivedField):
+            if _is_field(symbol):
+                self._check_ranks(symbol)
+            if isinstance(symbol, DerivedField):
                 self._derive(symbol, symbol.operator(self))
             else:
                 self._variables[symbol] = Variable(symbol)
-                self._inputs.append(self._variables[symbol])
+                self.inputs.append(self._variables[symbol])
         self.used.add(self._variables[symbol])
         return self._variables[symbol]
 
@@ -204,10 +210,10 @@ class Graph:
     def refresh(self) -> bool:
         """Take up what the user has changed, and say whether there was anything. Collective."""
         checksums = [zlib.crc32(np.ascontiguousarray(a)) for get in self._watched for a in get()]
-        flags = [checksums != self._checksums, *map(Variable.was_overwritten, self._inputs)]
+        flags = [checksums != self._checksums, *map(Variable.was_overwritten, self.inputs)]
         changed = flags if self._is_serial else total(self.comm, np.array(flags, dtype=int))
         self._checksums = checksums
-        for variable in compress(self._inputs, changed[1:]):
+        for variable in compress(self.inputs, changed[1:]):
             # Numbers may belong to a mesh on other ranks, and each rank has them all anyway.
             if not self._is_serial and _is_field(variable.symbol):
                 variable.symbol.x.scatter_forward()
@@ -279,7 +285,7 @@ class Graph:
             self._last_states[variable] = self.last_state(operator)
             self.of_states.append((variable, operator))
             return
-        if timed and not variable.active and _is_numbers(function) and variable.array.size <= 16:
+        if timed and not variable.active and _is_numbers(function) and variable.array.size <= _FEW:
             self._by_time[variable] = {}
         (self.timed if timed else self.fixed).append((variable, operator))
 
@@ -294,11 +300,6 @@ class Graph:
                     "do, which hides it from derivatives. Write u[0] or ufl.split(u)[0] or, for "
                     "fixed values, u.sub(0).collapse()."
                 )
-
-    def _on_same_ranks(self, symbol: Expr) -> Expr:
-        if _is_field(symbol):
-            self._check_ranks(symbol)
-        return symbol
 
     def _check_ranks(self, function: fem.Function) -> None:
         relation = MPI.Comm.Compare(function.function_space.mesh.comm, self.comm)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from operator import is_
 from typing import Protocol
 
-from invopt.algebra.operators import Direction, Duals, Operator, Variable
+from invopt.algebra.operators import Array, Direction, Duals, Operator, Variable
 from invopt.algebra.stages import Change, Stage
 from invopt.algebra.vibration import Vibration
 from invopt.ranks import anywhere, total
@@ -41,7 +41,7 @@ class Part:
     def __post_init__(self) -> None:
         # A Hessian asks for the same weight, and then for the same direction, several times.
         self._tangent: tuple[Direction, np.ndarray] | None = None
-        self._multiplier: np.ndarray | None = None
+        self._multiplier: Array = None
 
     def tangent(self, direction: Direction, *, is_whole: bool = True) -> Change:
         root, kept = self.root, self._tangent
@@ -59,7 +59,7 @@ class Part:
         own = self.output.push_second(root.z, *changes)
         return own + self.output.push(root.z, (Direction(), curved))
 
-    def pull(self, into: Duals, weight: np.ndarray | None, source: np.ndarray | float = 0) -> None:
+    def pull(self, into: Duals, weight: Array, source: np.ndarray | float = 0) -> None:
         """Add the gradient of weight . output + source . z."""
         root = self.root
         if weight is not None:
@@ -115,7 +115,7 @@ class Implicit(Operator):
     def value(self) -> np.ndarray:
         return self.joined(self.parts(), lambda part: part.output.value(part.root.z))
 
-    def push(self, direction: Direction) -> np.ndarray | None:
+    def push(self, direction: Direction) -> Array:
         if not (own := self._own(direction)):
             return None
         return self.joined(
@@ -123,16 +123,12 @@ class Implicit(Operator):
             lambda part: part.output.push(part.root.z, part.tangent(own, is_whole=False)),
         )
 
-    def push_second(self, first: Direction, second: Direction) -> np.ndarray | None:
+    def push_second(self, first: Direction, second: Direction) -> Array:
         both = self._own(first), self._own(second)
         return self.joined(self.differentiated(), lambda part: part.push_second(*both))
 
     def pull_tangent(
-        self,
-        into: Duals,
-        weight: np.ndarray | None,
-        direction: Direction,
-        weight_change: np.ndarray | None,
+        self, into: Duals, weight: Array, direction: Direction, weight_change: Array
     ) -> None:
         if not self.active or (weight is None and weight_change is None):
             return

@@ -11,7 +11,7 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 from invopt.algebra.linear_map import LinearMap, placement
-from invopt.algebra.operators import Combination, Operator
+from invopt.algebra.operators import Array, Combination, Operator
 from invopt.algebra.spaces import Ghosts, global_size, local_size, owned_size
 from invopt.ranks import anywhere, total
 
@@ -79,12 +79,12 @@ class Layout:
         """The global number of each local entry's unknown, or -1 if it has none."""
         return global_entries(self.spaces[0])
 
-    def split(self, array: np.ndarray | None) -> list[np.ndarray | None]:
+    def split(self, array: Array) -> list[Array]:
         if array is None or len(self.parts) == 1:
             return [array] * len(self.parts)
         return [array[part] for part in self.parts]
 
-    def join(self, arrays: Sequence[np.ndarray | None]) -> np.ndarray | None:
+    def join(self, arrays: Sequence[Array]) -> Array:
         if len(arrays) == 1 or all(array is None for array in arrays):
             return arrays[0]
         pairs = zip(arrays, self.parts, strict=True)

@@ -5,9 +5,11 @@ from typing import Any
 
 from invopt.algebra.spaces import Ghosts
 from invopt.errors import InputError
+from invopt.ranks import total
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 from scipy import sparse
 
 
@@ -64,6 +66,18 @@ class GhostSum(LinearMap):
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         return self._ghosts.summed(values)
+
+    transpose = apply  # type: ignore[assignment]
+
+
+class RankSum(LinearMap):
+    """Adds up the ranks' shares. It is its own transpose, and collective."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return total(self._comm, values)
 
     transpose = apply  # type: ignore[assignment]
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache, partial, reduce
 
-from invopt.algebra.operators import Direction, Duals, Operator, Variable, plus
+from invopt.algebra.operators import Array, Direction, Duals, Operator, Variable, plus
 from invopt.algebra.spaces import local_size
 from invopt.domain.points import Locator
 from invopt.domain.tabulation import Sites, unmixed
@@ -12,8 +12,6 @@ from invopt.errors import SolveError
 
 import numpy as np
 from dolfinx import fem
-
-type Array = np.ndarray | None
 
 _COMPLEX_ITERATIONS = 4  # Newton's steps from a real point, for an imaginary part well below a cell
 

@@ -16,6 +16,9 @@ from invopt.algebra.linear_map import LinearMap
 import numpy as np
 from dolfinx import fem
 
+type Array = np.ndarray | None
+"""None stands for zero."""
+
 
 class Variable:
     """An array that operators read, mirrored in a DOLFINx function or constant if it has one.
@@ -44,7 +47,7 @@ class Variable:
         return not same(self.storage, self.array)
 
 
-type Duals = dict[Variable, np.ndarray | None]
+type Duals = dict[Variable, Array]
 
 
 def same(first: np.ndarray, second: np.ndarray) -> bool:
@@ -58,7 +61,7 @@ def stamps(variables: Iterable[Variable]) -> list[int]:
     return [variable.stamp for variable in variables]
 
 
-def plus(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+def plus(first: Array, second: Array) -> Array:
     if first is None:
         return second
     return first if second is None else first + second
@@ -82,13 +85,13 @@ class Direction(dict[Variable, np.ndarray]):
         super().__init__(entries)
         self.held, self.pair = held, pair
 
-    def put(self, variable: Variable, array: np.ndarray | None) -> None:
+    def put(self, variable: Variable, array: Array) -> None:
         if array is None:
             self.pop(variable, None)
         else:
             self[variable] = array
 
-    def through(self, operator: "Operator") -> np.ndarray | None:
+    def through(self, operator: "Operator") -> Array:
         """The derivative of an operator's output, by the chain rule."""
         change = operator.push(self)
         if self.pair is not None and operator.degree > 1:
@@ -121,11 +124,11 @@ class Operator(ABC):
     def value(self) -> np.ndarray: ...
 
     @abstractmethod
-    def push(self, direction: Direction) -> np.ndarray | None:
+    def push(self, direction: Direction) -> Array:
         """f'[direction]."""
 
     @abstractmethod
-    def push_second(self, first: Direction, second: Direction) -> np.ndarray | None:
+    def push_second(self, first: Direction, second: Direction) -> Array:
         """f''[first, second]."""
 
     def pull(self, into: Duals, weight: np.ndarray) -> None:
@@ -134,11 +137,7 @@ class Operator(ABC):
 
     @abstractmethod
     def pull_tangent(
-        self,
-        into: Duals,
-        weight: np.ndarray | None,
-        direction: Direction,
-        weight_change: np.ndarray | None,
+        self, into: Duals, weight: Array, direction: Direction, weight_change: Array
     ) -> None:
         """Add the gradient of weight . f'[direction] + weight_change . f."""
 
@@ -162,7 +161,7 @@ class Identity(Operator):
             self._kept = now, _joined([variable.array for variable in self.inputs])
         return self._kept[1]
 
-    def push(self, direction: Direction) -> np.ndarray | None:
+    def push(self, direction: Direction) -> Array:
         if direction.keys().isdisjoint(self.inputs):
             return None
         return _joined(list(map(direction.get, self.inputs, self._zeros)))
@@ -171,11 +170,7 @@ class Identity(Operator):
         return None
 
     def pull_tangent(
-        self,
-        into: Duals,
-        weight: np.ndarray | None,
-        direction: Direction,
-        weight_change: np.ndarray | None,
+        self, into: Duals, weight: Array, direction: Direction, weight_change: Array
     ) -> None:
         for variable, part in zip(self.inputs, self._parts, strict=True):
             if variable in into and weight_change is not None:
@@ -211,10 +206,10 @@ class Combination(Operator):
             self._kept = now, result
         return self._kept[1]
 
-    def push(self, direction: Direction) -> np.ndarray | None:
+    def push(self, direction: Direction) -> Array:
         return _mapped_sum((part.push(direction), after) for part, after in self._active_parts)
 
-    def push_second(self, first: Direction, second: Direction) -> np.ndarray | None:
+    def push_second(self, first: Direction, second: Direction) -> Array:
         curved = [(part, after) for part, after in self._active_parts if part.degree > 1]
         return _mapped_sum((part.push_second(first, second), after) for part, after in curved)
 
@@ -223,11 +218,7 @@ class Combination(Operator):
             operator.pull(into, weight if after is None else after.transpose(weight))
 
     def pull_tangent(
-        self,
-        into: Duals,
-        weight: np.ndarray | None,
-        direction: Direction,
-        weight_change: np.ndarray | None,
+        self, into: Duals, weight: Array, direction: Direction, weight_change: Array
     ) -> None:
         for operator, after in self._reading(into):
             first, change = (
@@ -244,7 +235,7 @@ def _joined(arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def _mapped_sum(terms: Iterable[tuple[np.ndarray | None, LinearMap | None]]) -> np.ndarray | None:
+def _mapped_sum(terms: Iterable[tuple[Array, LinearMap | None]]) -> Array:
     result = None
     for array, after in terms:
         if array is not None:

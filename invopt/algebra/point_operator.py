@@ -6,7 +6,7 @@ from typing import Any
 from invopt.algebra import symbolic
 from invopt.algebra.formula import Atom, Formula, formulas
 from invopt.algebra.linear_map import MatrixMap, placement
-from invopt.algebra.operators import Direction, Duals, Operator, Variable, plus
+from invopt.algebra.operators import Array, Direction, Duals, Operator, Variable, plus
 from invopt.algebra.spaces import holds_numbers
 from invopt.domain.tabulation import Sites
 from invopt.errors import InputError
@@ -81,7 +81,7 @@ class PointOperator(Operator):
         atoms = {s: _read(read, array_of(variable)) for s, (variable, read) in self._reads.items()}
         return self._stacked([formula((atoms | self._given).get) for formula in self.formulas])
 
-    def push(self, direction: Direction) -> np.ndarray | None:
+    def push(self, direction: Direction) -> Array:
         if not any(variable in direction for variable in self.inputs):
             return None
         return self._stacked([self._along(formula, direction) for formula in self.formulas])
@@ -90,11 +90,7 @@ class PointOperator(Operator):
         return self._stacked([self._along(formula, first, second) for formula in self.formulas])
 
     def pull_tangent(
-        self,
-        into: Duals,
-        weight: np.ndarray | None,
-        direction: Direction,
-        weight_change: np.ndarray | None,
+        self, into: Duals, weight: Array, direction: Direction, weight_change: Array
     ) -> None:
         width = len(self.formulas)
         for index, formula in enumerate(self.formulas):

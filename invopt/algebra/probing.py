@@ -12,6 +12,11 @@ from petsc4py import PETSc
 type Solve = Callable[[np.ndarray, bool], np.ndarray]
 
 _MULTIPLIER_LEVELS = 2  # a pressure acts on a flow, and another multiplier on that pressure
+_ROUND_OFF = 1e-13  # of a matrix's entries: what assembly may leave of a sum that should vanish
+_SUSPECT_CONDITION = 1e10  # above it a matrix may be singular, and is refined several times
+_SETTLED = 1e-3  # refinement changes a regular system's solution by less than this share
+# A true transposed solve is at most so many times less exact than a plain one, or this exact.
+_TRANSPOSE_LOSS, _EXACT_ENOUGH = 1e3, 1e-9
 
 
 class Probe:
@@ -28,7 +33,7 @@ class Probe:
 
     def is_symmetric(self) -> bool:
         skew = abs(self._times(self._vector, False) - self._times(self._vector, True))
-        return not anywhere(self._comm, np.any(skew > 1e-13 * self._diagonal(self._matrix)))
+        return not anywhere(self._comm, np.any(skew > _ROUND_OFF * self._diagonal(self._matrix)))
 
     def multiplier_weights(self) -> np.ndarray:
         """How far a unit of each multiplier moves the fields. It is zero for other unknowns.
@@ -43,15 +48,15 @@ class Probe:
 
     def leaves_a_constant_free(self) -> bool:
         image = self._norm(self._times(np.ones_like(self._vector), False))
-        return image <= 1e-13 * self._matrix.norm(PETSc.NormType.FROBENIUS)
+        return image <= _ROUND_OFF * self._matrix.norm(PETSc.NormType.FROBENIUS)
 
     def is_regular(self, solve: Solve, *, is_new: bool) -> bool:
         """Round-off hides a zero pivot, but then refining a solution changes it as much again."""
         source = self._source()
         solution = solve(source, False)
-        is_suspect = not self._size(solution) < 1e10 * self._norm(self._vector)  # the condition
+        is_suspect = not self._size(solution) < _SUSPECT_CONDITION * self._norm(self._vector)
         # One refinement of a singular system may be small by chance.
-        return self._refinement(solve, source, solution, 3 if is_suspect else is_new) < 1e-3
+        return self._refinement(solve, source, solution, 3 if is_suspect else is_new) < _SETTLED
 
     def transposes(self, solve: Solve) -> bool:
         """Some packages solve with the matrix itself when they are asked for its transpose."""
@@ -59,7 +64,7 @@ class Probe:
         plain, transposed = (
             self._refinement(solve, source, solve(source, way), 1, way) for way in (False, True)
         )
-        return transposed <= max(1e3 * plain, 1e-9)
+        return transposed <= max(_TRANSPOSE_LOSS * plain, _EXACT_ENOUGH)
 
     def _refinement(
         self, solve: Solve, source: np.ndarray, found: np.ndarray, count: int, way: bool = False

@@ -137,12 +137,8 @@ class Rows(Stage):
         return self._stacked([own.push(self._along(change, i)) for i, own in self._loaded(z)])
 
     def push_second(self, z: np.ndarray, first: Change, second: Change) -> np.ndarray:
-        return self._stacked(
-            [
-                o.push_second(self._along(first, i), self._along(second, i))
-                for i, o in self._loaded(z)
-            ]
-        )
+        along, rows = self._along, self._loaded(z)
+        return self._stacked([o.push_second(along(first, i), along(second, i)) for i, o in rows])
 
     def pull(self, into: Duals, z: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return self._pulled(into, z, lambda i, operator, duals: operator.pull(duals, weight[i]))

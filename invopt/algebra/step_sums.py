@@ -9,7 +9,7 @@ from hashlib import sha256
 from weakref import WeakValueDictionary
 
 from invopt.algebra.compiler import compiled
-from invopt.algebra.operators import Variable, plus
+from invopt.algebra.operators import Array, Duals, Variable, plus
 from invopt.algebra.spaces import local_size
 from invopt.errors import InvoptError
 
@@ -114,10 +114,10 @@ class _Products:
         self._filled = 0
 
 
-class StepSums(dict[Variable, np.ndarray | None]):
+class StepSums(dict[Variable, Array]):
     """Duals that a sweep adds to at each step. Those of slow variables need `settle`."""
 
-    def __init__(self, duals: dict[Variable, np.ndarray | None], steps: int) -> None:
+    def __init__(self, duals: Duals, steps: int) -> None:
         super().__init__(duals)
         self.steps = steps
         self._pending: dict[tuple[Variable, BilinearForm], _Products] = {}

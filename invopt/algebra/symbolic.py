@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator
+from functools import cache
 
 from invopt.errors import InputError
 
@@ -71,11 +72,10 @@ def with_powers_of_zero[T: (Expr, ufl.Form)](symbolic: T, is_active: Callable[[E
     """
 
     def is_at_risk(node: Expr) -> bool:
-        if not isinstance(node, classes.Power) or isinstance(
-            node.ufl_operands[0], classes.RealValue
-        ):
+        if not isinstance(node, classes.Power):
             return False
-        return is_active(node.ufl_operands[1])
+        base, exponent = node.ufl_operands
+        return not isinstance(base, classes.RealValue) and is_active(exponent)
 
     def guarded(node: Expr) -> Expr:
         if not is_at_risk(node):
@@ -156,51 +156,37 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
 def with_sides_chosen(form: ufl.Form) -> ufl.Form:
     """Restrict what UFL lets stand bare on interior facets, since its derivative may not."""
 
-    def restricted(node: Expr, seen: dict[Expr, Expr]) -> Expr:
-        if node not in seen:
-            if isinstance(node, classes.Coefficient) and node.ufl_element() in ufl.H1:
-                seen[node] = node("+")
-            elif isinstance(node, classes.Restricted) or node._ufl_is_terminal_:
-                seen[node] = node
-            elif isinstance(node, classes.Grad):
-                seen[node] = node  # has two values, so UFL must go on refusing it
-            else:
-                operands = (restricted(operand, seen) for operand in node.ufl_operands)
-                seen[node] = node._ufl_expr_reconstruct_(*operands)
-        return seen[node]
+    @cache
+    def restricted(node: Expr) -> Expr:
+        if isinstance(node, classes.Coefficient) and node.ufl_element() in ufl.H1:
+            return node("+")
+        # A gradient has two values, so UFL must go on refusing a bare one.
+        if node._ufl_is_terminal_ or isinstance(node, classes.Restricted | classes.Grad):
+            return node
+        return node._ufl_expr_reconstruct_(*map(restricted, node.ufl_operands))
 
-    return ufl.Form(
-        [
-            i.reconstruct(restricted(i.integrand(), {}))
-            if i.integral_type() == "interior_facet"
-            else i
-            for i in form.integrals()
-        ]
-    )
+    def chosen(integral: ufl.Integral) -> ufl.Integral:
+        has_sides = integral.integral_type() == "interior_facet"
+        return integral.reconstruct(restricted(integral.integrand())) if has_sides else integral
+
+    return ufl.Form(list(map(chosen, form.integrals())))
 
 
 def with_branches_apart(form: ufl.Form) -> ufl.Form:
     """Write a choice between two test functions as a sum, the only way that FFCx takes it."""
-    holds_argument: dict[Expr, bool] = {}
 
+    @cache
     def holds(node: Expr) -> bool:
-        if node not in holds_argument:
-            holds_argument[node] = isinstance(node, classes.Argument) or any(
-                holds(operand) for operand in node.ufl_operands
-            )
-        return holds_argument[node]
+        return isinstance(node, classes.Argument) or any(map(holds, node.ufl_operands))
 
     def apart(node: Expr) -> Expr:
-        if holds(node) and isinstance(node, classes.Conditional):
-            condition, first, second = node.ufl_operands
-            if holds(first) and holds(second):
-                zero = classes.Zero(
-                    node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions
-                )
-                return ufl.conditional(condition, first, zero) + ufl.conditional(
-                    condition, zero, second
-                )
-        return node
+        # Asking at every node, from the leaves up, keeps the recursion shallow.
+        is_choice = holds(node) and isinstance(node, classes.Conditional)
+        if not (is_choice and all(map(holds, node.ufl_operands[1:]))):
+            return node
+        condition, first, second = node.ufl_operands
+        zero = classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+        return ufl.conditional(condition, first, zero) + ufl.conditional(condition, zero, second)
 
     return rewritten(form, apart)
 

@@ -10,13 +10,13 @@ from invopt.algebra.assembly import Block, SystemMatrix
 from invopt.algebra.counts import Counts
 from invopt.algebra.graph import Graph
 from invopt.algebra.layout import Layout
-from invopt.algebra.linear_map import LinearMap, placement
+from invopt.algebra.linear_map import RankSum, placement
 from invopt.algebra.operators import Combination, Operator, same
 from invopt.algebra.petsc_objects import owned_by
 from invopt.algebra.stages import Rows
 from invopt.domain.points import locate
 from invopt.errors import InputError
-from invopt.ranks import anywhere, total
+from invopt.ranks import anywhere
 
 import numpy as np
 import ufl
@@ -84,14 +84,14 @@ class Vibration:
     def reading(self, graph: Graph, given: Expr | ufl.Form, points: np.ndarray | None) -> Operator:
         """A scalar form, or an expression at some points. Every rank gets all the values."""
         if points is None:
-            return Combination([(graph.form(given), _RankSum(self.comm))])
+            return Combination([(graph.form(given), RankSum(self.comm))])
         located, width = locate(graph.mesh_for(given), points), int(np.prod(given.ufl_shape))
         if not located.found.all():
             lost = tuple(points[np.argmin(located.found)].tolist())
             raise InputError(f"The point {lost} lies outside the mesh.")
         places = (width * located.owned[:, None] + np.arange(width)).ravel()
         own = graph.at_points(given, located.sites), placement(places, width * len(points))
-        return Combination([(Combination([own]), _RankSum(self.comm))])
+        return Combination([(Combination([own]), RankSum(self.comm))])
 
     def is_solved(self) -> bool:
         """Whether the inputs have the values that they had at `mark_solved`. Collective."""
@@ -137,18 +137,6 @@ class Vibration:
         free.destroy()
         starts, columns, values = system.petsc.getValuesCSR()
         return sparse.csr_array((values, columns, starts), self.holding.shape)
-
-
-class _RankSum(LinearMap):
-    """Adds up the ranks' shares. It is its own transpose, and collective."""
-
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
-
-    def apply(self, values: np.ndarray) -> np.ndarray:
-        return total(self._comm, values)
-
-    transpose = apply  # type: ignore[assignment]
 
 
 def distributed(rows: sparse.csr_array, comm: MPI.Comm) -> PETSc.Mat:

@@ -5,7 +5,6 @@ from typing import Any
 
 from invopt.errors import InputError
 from invopt.models.declaration import Declaration
-from invopt.models.modal import Modal
 from invopt.models.model import Model
 from invopt.parameters.checks import time_slack
 
@@ -38,6 +37,8 @@ class Chain(Model):
             shape=_common_shape(models),
         )
         self.fixes_step = any(model.fixes_step for model in models)
+        for place, model in enumerate(models):
+            model.follow(self.models[:place])
 
     def links(self) -> list[Declaration]:
         links: list[Declaration] = []
@@ -51,11 +52,9 @@ class Chain(Model):
         return [pair for model in self.models for pair in model.shown_states()]
 
     def add_options(self, options: Mapping[str, Any]) -> None:
-        """A Modal member takes all but Newton's options, and no other member takes SLEPc's."""
-        modal = [model for model in self.models if isinstance(model, Modal)]
-        for model in modal:
-            model.add_options({k: v for k, v in options.items() if "snes_" not in k})
-        super().add_options({k: v for k, v in options.items() if not (modal and "eps_" in k)})
+        """Each model picks those that are for it alone. The rest go to all the stepped ones."""
+        picked = {name for model in self.models for name in model.pick_options(options)}
+        super().add_options({name: options[name] for name in options if name not in picked})
 
     def with_split_steps(self, share: float = 0.5) -> Model | None:
         finer = Chain([model.with_split_steps(share) or model for model in self.models])

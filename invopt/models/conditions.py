@@ -35,22 +35,30 @@ class Dirichlet:
         topology, comm = V.mesh.topology, leave_to_collector(V.mesh).comm
         known = dimension_of(facets) if dim is None else dim
         dim = topology.dim - 1 if known is None else known
-        topology.create_connectivity(dim, topology.dim)
-        with failing_together(comm):
-            indices = checked_indices(V.mesh, dim, facets, "Dirichlet")
+        indices, self.dofs = entries_on(V, dim, facets, "Dirichlet")
         if known is None and may_be_cells(V.mesh, indices):
             warnings.warn(
                 "Dirichlet takes these indices for facets, but some lie inside the mesh, and all "
                 f"could be cells. Pass dim={topology.dim} for cells, or dim={dim} for facets.",
                 stacklevel=2,
             )
-        nodes = fem.locate_dofs_topological(V, dim, indices)
-        self.dofs = (V.dofmap.bs * nodes[:, None] + np.arange(V.dofmap.bs)).ravel()
         if not anywhere(comm, self.dofs.size):
             raise InputError(
                 "A Dirichlet condition holds no node: it has no facets, or its space is "
                 "discontinuous and needs a weak condition."
             )
+
+
+def entries_on(
+    space: fem.FunctionSpace, dim: int, entities: ArrayLike, user: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The checked indices of some entities, and the space's array entries on them. Collective."""
+    mesh, block = space.mesh, space.dofmap.bs
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    with failing_together(mesh.comm):
+        indices = checked_indices(mesh, dim, entities, user)
+    nodes = fem.locate_dofs_topological(space, dim, indices)
+    return indices, (block * nodes[:, None] + np.arange(block)).ravel()
 
 
 def check_space(space: object, user: str) -> None:

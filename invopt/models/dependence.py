@@ -2,10 +2,12 @@
 
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from invopt.algebra import symbolic
 from invopt.algebra.graph import DerivedField, Graph
+from invopt.algebra.operators import Variable
+from invopt.ranks import anywhere
 
 import ufl
 from dolfinx import fem
@@ -35,6 +37,21 @@ def warn_of_frozen_states(graph: Graph) -> None:
                 "the state.",
                 stacklevel=3,
             )
+
+
+def is_out_of_date(states: Sequence[fem.Function], run: Sequence[Variable]) -> bool:
+    """Whether some states still hold what a run left in them, though its inputs have changed.
+
+    `run` lists its variables. A state that was written to since is the user's choice. Collective.
+    """
+    own = [variable for variable in run if any(variable.symbol is y for y in states)]
+
+    def changed(variables: Sequence[Variable]) -> bool:
+        return anywhere(
+            states[0].function_space.mesh.comm, any(map(Variable.was_overwritten, variables))
+        )
+
+    return bool(own) and not changed(own) and changed(run)
 
 
 def _made_from(symbols: Iterable[Expr]) -> set[Expr]:

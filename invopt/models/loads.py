@@ -6,7 +6,7 @@ from typing import Any
 from invopt.algebra import symbolic
 from invopt.algebra.expressions import as_expression
 from invopt.algebra.graph import DerivedField, Graph
-from invopt.algebra.linear_map import LinearMap, MatrixMap, placement
+from invopt.algebra.linear_map import LinearMap, MatrixMap, RankSum, placement
 from invopt.algebra.moving_loads import MovingLoads
 from invopt.algebra.operators import Combination, Operator
 from invopt.algebra.spaces import number_space
@@ -19,11 +19,11 @@ from invopt.reals import as_points, holds_symbols
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 from scipy import sparse
 from ufl.core.expr import Expr
 
 _MOST_KEPT = 20_000  # places of moving loads that later sweeps reuse, at a few kilobytes each
+_ROUND_OFF = 1e-13  # of a basis function at a point where it should vanish
 
 
 class PointLoads:
@@ -81,7 +81,7 @@ class PointLoads:
             return _Work(self, function)
         values = total(self.space.mesh.comm, -self._matrix().T @ function.x.array)
         entries = zip(values, _entries(self.strengths), strict=True)
-        return sum(float(value) * entry for value, entry in entries if abs(value) > 1e-13)
+        return sum(float(value) * entry for value, entry in entries if abs(value) > _ROUND_OFF)
 
     def _on_moved_mesh(self, graph: Graph) -> Operator | None:
         """The strengths that do the same work on the unmoved mesh, if they are other ones.
@@ -130,26 +130,14 @@ class _Work(DerivedField):
 
     def __init__(self, loads: PointLoads, function: fem.Function) -> None:
         super().__init__(number_space(loads.space.mesh), name="work of point loads")
-        self._loads, self._map = loads, _Product(loads.space.mesh.comm, -function.x.array)
+        self._loads, self._map = loads, MatrixMap(-function.x.array[None])
 
     def operator(self, graph: Graph) -> Operator:
-        return Combination([(self._loads.part(graph)[0], self._map)])
+        share = Combination([(self._loads.part(graph)[0], self._map)])
+        return Combination([(share, RankSum(self._loads.space.mesh.comm))])
 
     def made_from(self) -> list[Expr]:
         return [s for given in self._loads.expressions for s in symbolic.inputs(given)]
-
-
-class _Product(LinearMap):
-    """The product of a dual array with a primal one, summed over the ranks."""
-
-    def __init__(self, comm: MPI.Comm, primal: np.ndarray) -> None:
-        self._comm, self._primal = comm, primal
-
-    def apply(self, values: np.ndarray) -> np.ndarray:
-        return total(self._comm, np.array([self._primal @ values]))
-
-    def transpose(self, weights: np.ndarray) -> np.ndarray:
-        return total(self._comm, weights) * self._primal
 
 
 def _moving_points(points: Any, dimension: int) -> Expr:

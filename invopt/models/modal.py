@@ -123,6 +123,11 @@ class Modal(Vibrating["Spectrum"]):
         titles = (f"mode {i} at {f:.5g} Hz" for i, f in enumerate(self.frequencies, start=1))
         return [pair for shown in map(self._shown, shapes, titles) for pair in shown]
 
+    def pick_options(self, options: Mapping[str, Any]) -> list[str]:
+        """It has no use for Newton's options, and SLEPc's are its own."""
+        self.add_options({name: options[name] for name in options if "snes_" not in name})
+        return [name for name in options if "eps_" in name]
+
     def publish(self, modes: Modes) -> None:
         self._frequencies = modes.frequencies[: self.modes]
 

@@ -38,6 +38,13 @@ class Model(Declaration):
         self.petsc_options = {**(self.petsc_options or {}), **options}
         self._stepper = None
 
+    def pick_options(self, options: Mapping[str, Any]) -> list[str]:
+        """Take a chain's options for a solver of its own, and name those that no other can use."""
+        return []
+
+    def follow(self, earlier: list["Model"]) -> None:
+        """Take note of the models that come before it in a chain."""
+
     def with_split_steps(self, share: float = 0.5) -> "Model | None":
         """The same model with each step split in two at this share of it. None if it is steady."""
         if self.times is None:

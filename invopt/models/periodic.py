@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 
 from invopt.algebra.layout import Ties, global_entries
 from invopt.algebra.spaces import holds_numbers, owned_size
-from invopt.domain.entities import checked_indices
 from invopt.domain.tabulation import Sites, nodal_points, scalar_part
 from invopt.errors import InputError
-from invopt.models.conditions import check_space
-from invopt.ranks import failing_together, leave_to_collector, total
+from invopt.models.conditions import check_space, entries_on
+from invopt.ranks import leave_to_collector, total
 
 import numpy as np
 import ufl
@@ -60,10 +59,8 @@ class Periodic:
     def check_of(self, displacement: fem.Function) -> Callable[[], None]:
         """A check that the sides still match when the mesh has this displacement. Collective."""
         space = displacement.function_space
-        pairs, own = (
-            Periodic(space, *self._facets).pairs,
-            global_entries(space)[: owned_size(space)],
-        )
+        pairs = Periodic(space, *self._facets).pairs
+        own = global_entries(space)[: owned_size(space)]
         is_own = np.isin(pairs, own)
 
         def check() -> None:
@@ -108,12 +105,8 @@ def _leaves(element: ufl.AbstractFiniteElement) -> list:
 
 def _on_side(space: fem.FunctionSpace, facets: ArrayLike) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each component, the global entries on some facets with their positions, on all ranks."""
-    mesh, dim = space.mesh, space.mesh.topology.dim - 1
-    mesh.topology.create_connectivity(dim, dim + 1)
-    with failing_together(mesh.comm):
-        indices = checked_indices(mesh, dim, facets, "Periodic")
-    block = space.dofmap.bs
-    on_facets = block * fem.locate_dofs_topological(space, dim, indices)[:, None] + np.arange(block)
+    mesh = space.mesh
+    on_facets = entries_on(space, mesh.topology.dim - 1, facets, "Periodic")[1]
     numbers, found = global_entries(space), []
     for component in np.ndindex(*space.value_shape):
         element, dofs_of = scalar_part(space, component)

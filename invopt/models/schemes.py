@@ -121,9 +121,8 @@ class _InTime(Model):
         self._given = self._assignments(initial, "initial")
 
     def _assignments(self, value: Any, argument: str) -> list[list[Assignment]]:
-        values = (
-            value if self.width > 1 and isinstance(value, list | tuple) else [value] * self.width
-        )
+        is_listed = self.width > 1 and isinstance(value, list | tuple)
+        values = value if is_listed else [value] * self.width
         if len(values) != self.width:
             raise InputError(f"`{argument}` needs a value for each of the {self.width} states.")
         assignments = []
@@ -294,13 +293,11 @@ class Dynamic(_InTime):
         states, has_start = len(self.states) // self.width, self._orders()[1]
 
         def rule(order: int, dt: float, before: float | None) -> Rule:
-            if not order or not (has_start or before):
-                first = (
-                    time_schemes.constant_acceleration
-                    if order == 2
-                    else time_schemes.backward_euler
-                )
-                return first(dt, states)
+            is_first = not (has_start or before)
+            if is_first and order == 2:
+                return time_schemes.constant_acceleration(dt, states)
+            if is_first or not order:
+                return time_schemes.backward_euler(dt, states)
             if self.spectral_radius is None:
                 # Without inertia, a smaller beta would be unstable at any length of the step.
                 beta = self.beta if order == 2 else max(self.beta, self.gamma / 2)
@@ -342,14 +339,11 @@ class LoadSteps(_InTime):
         self._begin_with(initial)
 
     def rules(self, *, start_rate: bool = False) -> list[Rule]:
-        def for_all(rule: Rule) -> Rule:
-            return Rule.side_by_side([rule] * self.width)
-
         assert self.times is not None
         steps = time_schemes.for_each_step(
-            self.times, lambda *dts: for_all(time_schemes.load_step(*dts))
+            self.times, lambda *dts: Rule.side_by_side([time_schemes.load_step(*dts)] * self.width)
         )
-        return [for_all(Rule(((0, 0, 1.0), (1, 0, 1.0)))), *steps]
+        return [Rule.side_by_side([time_schemes.LOAD_START] * self.width), *steps]
 
 
 def _clock(times: ArrayLike, t: object) -> tuple[np.ndarray, fem.Constant | None]:

@@ -15,6 +15,8 @@ import numpy as np
 # longer than other steps of the same run.
 _SAME_STEP = 1e-9
 
+LOAD_START = Rule(((0, 0, 1.0), (1, 0, 1.0)))  # both u and u_old take the initial value
+
 
 def for_each_step(times: np.ndarray, rule: Callable[[float, float | None], Rule]) -> list[Rule]:
     """Steps that differ only by the round-off of `times` share a rule, and so a factorisation."""

@@ -10,9 +10,11 @@ from invopt.algebra.counts import Counts
 from invopt.algebra.expressions import as_expression
 from invopt.algebra.graph import Graph
 from invopt.algebra.layout import Layout
+from invopt.algebra.operators import Variable
 from invopt.algebra.tables import RangeCheck
 from invopt.algebra.vibration import Vibration
 from invopt.errors import InputError
+from invopt.models.dependence import is_out_of_date
 from invopt.models.model import Model
 from invopt.models.stepper import Stepper
 from invopt.reals import as_points
@@ -36,6 +38,8 @@ class Vibrating[Solver](Model, ABC):
         self.whole, self.bcs = whole, whole.bcs
         self._solvers: WeakKeyDictionary[Graph, Solver] = WeakKeyDictionary()
         self._checks: list[RangeCheck] = []
+        self._earlier: list[Model] = []
+        self._of_last_chain: list[Variable] = []
 
     @property
     def is_lumped(self) -> bool:
@@ -58,7 +62,13 @@ class Vibrating[Solver](Model, ABC):
             held = np.concatenate([layout.parts[i].start + own.held(i) for i in fields])
             vibration = Vibration(graph, own.equations(), own.states, layout, held)
             self._solvers[graph] = self._new_solver(graph, vibration)
+            if graph.states:
+                self._of_last_chain = [*graph.states, *graph.inputs]
         return self._solvers[graph]
+
+    def follow(self, earlier: list[Model]) -> None:
+        """A steady one, such as that of a prestress, is solved again when it is out of date."""
+        self._earlier = [model for model in earlier if model.times is None] or self._earlier
 
     def refuse_readers(self, graph: Graph) -> None:
         """In a problem, its functions hold nothing, unless another model solves for them."""
@@ -96,6 +106,10 @@ class Vibrating[Solver](Model, ABC):
 
     def _alone(self) -> tuple[Graph, Solver]:
         """A graph of the model by itself, at the parameters' present values, and its solver."""
+        for model in self._earlier:
+            own = model._stepper and [*model._stepper.graph.states, *model._stepper.graph.inputs]
+            if any(is_out_of_date(model.states, run) for run in (self._of_last_chain, own or [])):
+                model.solve()
         if self._stepper is None or self._stepper.mesh_has_moved():
             self._stepper, self._checks = None, []
             self._stepper = Stepper(Model(self.mesh, shape=self.shape), (), Counts())

@@ -212,3 +212,20 @@ MISTAKES = {
 def test_mistakes_are_named(message):
     with pytest.raises(invopt.InvoptError, match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.ranks(2)
+def test_solving_alone_renews_a_prestress_that_is_out_of_date():
+    line = invopt.interval(1.0, 32)
+    V = fem.functionspace(line.mesh, ("Lagrange", 2))
+    tension, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    pull = invopt.Parameter("pull", line.mesh, 3.0)
+    static = invopt.Steady((tension - pull) * v * line.dx, tension)
+    K, M = tension * u.dx(0) * v.dx(0) * line.dx, u * v * line.dx
+    model = invopt.Modal(K, M, u, modes=1, bcs=[invopt.Dirichlet(V, 0, line.boundary())])
+    invopt.Problem([static, model], invopt.ModalMisfit(model, [1.0]), [pull]).value()
+    for pull.value in (4.0, 16.0):
+        assert list(model.steps()) == pytest.approx([np.sqrt(pull.value) / 2], rel=1e-6)
+    tension.x.array[:] = 36.0  # a state that the user has set stays
+    pull.value = 1.0
+    assert list(model.steps()) == pytest.approx([3.0], rel=1e-6)
