@@ -1,7 +1,9 @@
-"""Evaluates operators at complex arrays, as the analytic continuation of their real values.
+"""Evaluates operators at complex arrays, for the complex-step check of derivatives.
 
-Branches follow the real part. Nothing here differentiates, so a complex step through these
-values is independent of the symbolic derivatives.
+For an analytic function, f'(x) = Im f(x + i h) / h + O(h^2). Nothing is subtracted, so h can be
+tiny and the result is exact to round-off. abs, min, max and comparisons are not analytic, so they
+are rewritten to choose their branch by the real part. Nothing here differentiates, which makes the
+check independent of the symbolic derivatives.
 """
 
 from collections.abc import Callable, Collection, Mapping

@@ -1,4 +1,8 @@
-"""Sizes and sums of an array for each component of its space, since each may have its own units."""
+"""Norms and sums of an array, taken separately for each component of its space.
+
+Components may have different units, as a displacement and a pressure do. A test of convergence on
+the whole array would see only the one with the largest numbers.
+"""
 
 from invopt.algebra.layout import Layout
 from invopt.algebra.spaces import local_size

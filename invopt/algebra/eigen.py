@@ -1,6 +1,12 @@
-"""The lowest eigenpairs of K x = lambda M x, and solves with K - lambda M beside them.
+"""The lowest eigenpairs of K x = lambda M x, and the solves that their derivatives need.
 
-K and M are symmetric, and M may be singular. One factorisation of K - shift M serves both tasks.
+K and M are symmetric, and M may be singular. The modes are found by SLEPc's Lanczos method with
+shift-and-invert, or by dense matrices if there are few. The shift is negative, so K - shift M can
+be factorised even for a body without supports.
+
+The derivative of a mode shape needs a solve with K - lambda M, which is singular. So the known
+modes are split off, and the same factorisation serves an iteration for the rest.
+
 Vectors are rows of this rank's own entries. Everything here is collective.
 """
 
@@ -189,7 +195,10 @@ class Eigenproblem:
             raise SolveError(_UNSTABLE)
 
     def _with_good_shift(self, typical: float) -> Modes:
-        """An eigenvalue is accurate if it lies about as far from the shift as the others do."""
+        """Solve, and change the shift until it costs the wanted eigenvalues little accuracy.
+
+        The best lies at about the geometric mean of the first and the last of them.
+        """
         shift = self._shift
         for _ in range(_MOST_SHIFTS):
             self._sigma = -shift * typical

@@ -29,7 +29,7 @@ from mpi4py import MPI
 
 # No flag here may change a result: -ffast-math would drop the handling of NaN and infinity.
 _JIT_OPTIONS = {"cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
-_WORKSHOPS = "invopt-workshops"  # the folder of the private folders
+_BUILD_FOLDERS = "invopt-workshops"  # the folder of the private folders
 _ABANDONED_SECONDS = 24 * 3600  # far longer than any compilation
 
 
@@ -37,16 +37,16 @@ def cached_form(form: ufl.Form, dtype: Any, entity_maps: Any = None) -> fem.Form
     """The DOLFINx form, compiled by one rank unless the cache holds it. Collective."""
     comm, options = form.ufl_domain().ufl_cargo().comm, {"scalar_type": dtype}
 
-    def compile_in(workshop: Path) -> None:
+    def compile_in(private: Path) -> None:
         try:
-            jit.ffcx_jit(MPI.COMM_SELF, form, options, _JIT_OPTIONS | {"cache_dir": workshop})
+            jit.ffcx_jit(MPI.COMM_SELF, form, options, _JIT_OPTIONS | {"cache_dir": private})
         except OSError:
             raise
         except (Exception, ufl.algorithms.check_arities.ArityMismatch) as error:
             raise InputError(
                 f"A form cannot be compiled. {type(error).__name__}: {error}"
             ) from error
-        for path in workshop.iterdir():
+        for path in private.iterdir():
             if path.suffix == ".o":
                 path.unlink()
             elif path.suffix in (".c", ".cached"):
@@ -72,8 +72,8 @@ def cached(key: str, build: Callable[[Path], None]) -> Path:
     if _is_whole(index):
         return folder
     try:
-        (folder / _WORKSHOPS).mkdir(parents=True, exist_ok=True)
-        with _turn(folder / f"invopt-{key[:2]}.lock"):
+        (folder / _BUILD_FOLDERS).mkdir(parents=True, exist_ok=True)
+        with _locked(folder / f"invopt-{key[:2]}.lock"):
             if not _is_whole(index):
                 _add(index, build)
     except OSError as error:
@@ -112,30 +112,30 @@ def _checksum(path: Path) -> str | None:
 
 def _add(index: Path, build: Callable[[Path], None]) -> None:
     folder = index.parent
-    _remove_abandoned(folder / _WORKSHOPS)
-    with TemporaryDirectory(dir=folder / _WORKSHOPS, ignore_cleanup_errors=True) as name:
-        build(workshop := Path(name))
+    _remove_abandoned(folder / _BUILD_FOLDERS)
+    with TemporaryDirectory(dir=folder / _BUILD_FOLDERS, ignore_cleanup_errors=True) as name:
+        build(private := Path(name))
         if _is_whole(index):  # a run without locks was faster
             return
-        files = {path.name: _checksum(path) for path in workshop.iterdir() if path.is_file()}
-        (workshop / index.name).write_text(json.dumps(files))
+        files = {path.name: _checksum(path) for path in private.iterdir() if path.is_file()}
+        (private / index.name).write_text(json.dumps(files))
         for name, checksum in files.items():
             # On NFS, replacing a library would crash the other nodes that have loaded it.
             if _checksum(folder / name) != checksum:
-                os.replace(workshop / name, folder / name)
-        os.replace(workshop / index.name, index)
+                os.replace(private / name, folder / name)
+        os.replace(private / index.name, index)
 
 
-def _remove_abandoned(workshops: Path) -> None:
+def _remove_abandoned(parent: Path) -> None:
     """Remove what runs left behind that were killed while they compiled."""
-    for workshop in workshops.iterdir():
+    for private in parent.iterdir():
         with suppress(OSError):
-            if time.time() - workshop.stat().st_mtime > _ABANDONED_SECONDS:
-                shutil.rmtree(workshop)
+            if time.time() - private.stat().st_mtime > _ABANDONED_SECONDS:
+                shutil.rmtree(private)
 
 
 @contextmanager
-def _turn(lock: Path) -> Iterator[None]:
+def _locked(lock: Path) -> Iterator[None]:
     """Wait while another process compiles, if the file system has locks."""
     with ExitStack() as stack:
         with suppress(OSError):

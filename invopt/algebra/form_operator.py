@@ -1,10 +1,13 @@
 """A UFL form as an operator, with derivatives that are derived and compiled when first needed.
 
-Every derivative is the form with some *slots* filled: one for the test function, and one for each
-differentiation. A slot takes an argument, for the index of the result, or a function that holds a
-weight or a direction. Where a derivative is affine in all that changes fast, it is evaluated by
-matrices that depend only on slow variables. That one rule steps linear models with matrix-vector
-products, and assembles a steady model's second derivatives once per point.
+Every derivative of a form is multilinear, with one *slot* for the test function and one for each
+differentiation. A slot is filled either by a UFL argument, which gives the result an index, or by
+a *holder*, which is a function that holds a weight or a direction. For a residual R(u; v), the
+tangent is R'(u; v, du) with a holder for du, and the adjoint is the same with a holder for v.
+
+Where a derivative is affine in all the fast variables, it is evaluated by matrices that depend only
+on slow ones, and those are kept. That one rule steps linear models with matrix-vector products, and
+assembles a steady model's second derivatives once for each value of the parameters.
 """
 
 from collections.abc import Sequence
@@ -31,6 +34,14 @@ type _Filled = tuple[tuple[_Slot, Variable], ...]
 
 @dataclass
 class _Plan:
+    """How one sum of derivatives is evaluated.
+
+    Attributes:
+        products: Kept matrices, each with its operand and whether it is transposed.
+        rest: What has to be assembled.
+        deferred: What `StepSums` assembles once, after the last step.
+    """
+
     products: list[tuple[LocalMatrix, Variable, bool]]
     rest: LocalVector | None
     deferred: list[BilinearForm]
@@ -72,6 +83,7 @@ class _FormDerivatives(Operator):
         return [variable for variable in self.inputs if variable.symbol in read]
 
     def _hold(self, slot: _Slot, role: str, array: np.ndarray, fast: bool) -> Variable:
+        """The holder for a slot in a role such as "weight", set to these values."""
         holder = self._holders.get((slot, role, fast))
         if holder is None:
             holder = Variable(fem.Function(self._space(slot)), fast=fast)
@@ -81,6 +93,7 @@ class _FormDerivatives(Operator):
         return holder
 
     def _along(self, direction: Direction, role: str) -> list[tuple[_Slot, Variable]]:
+        """The slots that a direction fills, with their holders."""
         return [
             (v, self._hold(v, role, direction[v], v.fast or not direction.held))
             for v in self._active
@@ -157,6 +170,7 @@ class _FormDerivatives(Operator):
         return symbolic.substituted(form, {b: s for b, (_, s) in zip(blanks, slots, strict=True)})
 
     def _derivative(self, path: tuple[Variable, ...]) -> tuple[ufl.Form, list[ufl.Coefficient]]:
+        """The derivative in each of some variables in turn, and placeholders for its slots."""
         if path not in self._derivatives:
             form, blanks = self._derivative(path[:-1])
             function = path[-1].symbol
@@ -258,6 +272,7 @@ def _without(form: ufl.Form, variables: Sequence[Variable]) -> ufl.Form:
 
 
 def _suits_step_sums(form: ufl.Form, weight: Variable, fast: list[Variable], steps: int) -> bool:
+    """Whether a form is bilinear in a weight and a state, and the run long enough to gain."""
     if entity_maps(form):
         return False
     for variable in fast:

@@ -1,4 +1,9 @@
-"""Scalar UFL expressions, evaluated with NumPy at many points at once. Nothing is compiled."""
+"""Scalar UFL expressions, evaluated with NumPy at many points at once.
+
+Sensors, boundary values and load strengths are read at few points, where compiling a kernel would
+take far longer than it saves. An expression is written out as one scalar formula for each of its
+components, whose symbols stand for *atoms* such as du[0]/dx. UFL differentiates those formulas.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Turns a problem's UFL into operators, and carries derivatives through its derived fields."""
+"""Turns a problem's UFL into operators, and carries derivatives through its derived fields.
+
+A derived field is a function that is computed from others, such as a parameter that is
+interpolated from a coarser mesh. The variables and these fields form a small computational graph.
+It is built once for a problem, so there is no tape to record at each run.
+"""
 
 import zlib
 from collections import defaultdict
@@ -53,7 +58,7 @@ class DerivedField(Unknown):
 
 
 class Motion(Protocol):
-    """Restates lowered UFL about a moved mesh on the mesh as it was made."""
+    """A `Shape` as the core sees it: it rewrites UFL on the moved mesh for the unmoved one."""
 
     mesh: Mesh
 
@@ -110,6 +115,7 @@ class Graph:
         self._checks: list[tables.RangeCheck] = []
 
     def variable(self, symbol: Expr) -> Variable:
+        """The variable of a function or a constant. It is made at the first call."""
         if symbol not in self._variables:
             if not isinstance(symbol, fem.Function | fem.Constant):
                 raise InputError(f"{symbol!r} has no values. Use a fem.Function or fem.Constant.")
@@ -132,6 +138,7 @@ class Graph:
         return variable
 
     def form(self, form: ufl.Form) -> LinearForm | ScalarForm:
+        """The operator of a form. Checks of the tables in it wait for `take_checks`."""
         for integral in form.integrals():
             check_markers(integral)
         operator = self._form(form)
@@ -163,7 +170,7 @@ class Graph:
         return meshes[0] if meshes else self.mesh
 
     def at_points(self, expression: Any, sites: Sites | None) -> Operator:
-        """An expression at sites or, without any, one that is the same everywhere."""
+        """The operator of an expression at some sites. With None, it must not vary in space."""
         expression = as_expression(expression)
         operator = self._at_points(expression, sites)
         self.check_tables(expression, sites)
@@ -225,6 +232,7 @@ class Graph:
         return any(changed)
 
     def set_time(self, time: np.ndarray) -> None:
+        """Set the time, and bring the derived fields that depend on it up to date."""
         if self.clock is not None:
             self.clock.set(time)
             for variable, operator in self.timed:
@@ -341,7 +349,7 @@ class Graph:
         return self._bundles[key]
 
     def _with_signals_hoisted(self, form: ufl.Form) -> ufl.Form:
-        """Make variables of factors such as sin(t), if the form is then linear in all that moves.
+        """Replace factors such as sin(t) by variables, if the form is then linear in the fast ones.
 
         Their load vectors are then assembled once, and not at every step.
         """

@@ -31,7 +31,7 @@ class HarmonicSystem:
         largest = max(np.abs(matrix.data).max(initial=0.0) for matrix in self._parts)
         self._parts[0] += self._comm.allreduce(largest, op=MPI.MAX) * vibration.holding
         self._row_sums = np.array([abs(part).sum(axis=1) for part in self._parts])
-        self._factors: dict[float, _Alone | _Together] = {}
+        self._factors: dict[float, _SerialLU | _ParallelLU] = {}
 
     def solve(self, omega: float, source: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
         """This rank's entries of x, from those of b."""
@@ -40,14 +40,18 @@ class HarmonicSystem:
             is_crowded = self._comm.size > 1 and len(self._factors) > _MOST_KEPT_ON_RANKS
             if is_crowded or kept > _MOST_KEPT_ENTRIES * self._comm.size:
                 self._factors.popitem()
-            kind = _Alone if self._comm.size == 1 else _Together
+            kind = _SerialLU if self._comm.size == 1 else _ParallelLU
             self._factors[omega] = kind(self._parts, omega, self._comm)
             self._vibration.counts.factorisations += 1
         self._vibration.counts.linear_solves += 1
         return self._factors[omega].solve(source, adjoint)
 
     def check(self, omega: float, solution: np.ndarray) -> None:
-        """Round-off hides a zero pivot, so ask what rounding the matrix may do to a solution."""
+        """Raise `SolveError` at an undamped resonance.
+
+        Round-off hides a zero pivot, so this estimates how far rounding the matrix moves a
+        solution.
+        """
         rounding = np.finfo(float).eps * (omega ** np.arange(3) @ self._row_sums)
         error = self.solve(omega, rounding * solution)
         size, change = total(self._comm, np.abs([solution, error]).sum(axis=1))
@@ -58,7 +62,9 @@ class HarmonicSystem:
             )
 
 
-class _Alone:
+class _SerialLU:
+    """SciPy's complex LU factorisation. A singular matrix gives solutions of NaN."""
+
     def __init__(self, parts: Sequence[sparse.csr_array], omega: float, _: MPI.Comm) -> None:
         from scipy.sparse.linalg import splu
 
@@ -76,7 +82,9 @@ class _Alone:
         return self._factors.solve(source, "H" if adjoint else "N")
 
 
-class _Together:
+class _ParallelLU:
+    """PETSc's LU factorisation of the real system that has a 2 by 2 block for each entry."""
+
     def __init__(self, parts: Sequence[sparse.csr_array], omega: float, comm: MPI.Comm) -> None:
         real, imaginary = parts[0] - omega**2 * parts[2], omega * parts[1]
         rows = sparse.kron(real, _ONE, format="csr") + sparse.kron(imaginary, _I, format="csr")

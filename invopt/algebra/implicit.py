@@ -1,4 +1,13 @@
-"""An operator that solves equations of its own, such as an eigenproblem."""
+"""An operator that solves equations of its own, such as an eigenproblem.
+
+Its output is h(z, p), where z solves F(z, p) = 0. With A = dF/dz, the implicit function theorem
+gives the derivatives without differentiating the solver::
+
+    tangent    A dz + F_p dp = 0             dh = h_z dz + h_p dp
+    adjoint    A' lambda + h_z' w = 0        gradient of w . h = h_p' w + F_p' lambda
+
+Second derivatives are those of the Lagrangian w . h + lambda . F along a tangent.
+"""
 
 import math
 from abc import abstractmethod

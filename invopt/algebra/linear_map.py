@@ -14,14 +14,32 @@ from scipy import sparse
 
 
 class LinearMap(ABC):
-    """A linear map between flat arrays, as one rank sees them.
+    """The base class for a linear map of your own, from a parameter's values to a `MappedField`.
 
-    Each rank has all entries of a number parameter, and of a field those of its `.x.array`, ghosts
-    included. `apply` fills all of this rank's entries of the result, and `transpose` is the plain
-    transpose of that. invopt does the sums over the ranks.
+    Use it for a parameterization that UFL cannot express, such as a filter or a Fourier series.
+    Define `apply` and `transpose`, and invopt has all derivatives. It tests the two against each
+    other.
+
+    Both work on flat arrays, as one rank sees them. Each rank has all entries of a number
+    parameter, and of a field those of its `.x.array`, ghosts included. `apply` fills all of this
+    rank's entries of the result, and `transpose` is the plain transpose of that. invopt does the
+    sums over the ranks.
 
     Attributes:
         t: The model's time constant, if the map reads it.
+
+    Example:
+        >>> import numpy as np
+        >>> class RunningSum(invopt.LinearMap):
+        ...     def apply(self, values):
+        ...         return np.cumsum(values)
+        ...
+        ...     def transpose(self, weights):
+        ...         return np.cumsum(weights[::-1])[::-1]
+        >>> mesh = invopt.interval(1.0, 4).mesh
+        >>> increments = invopt.Parameter("increments", mesh, [1.0, 2.0, 3.0])
+        >>> print(invopt.MappedField(mesh, increments, RunningSum()).x.array)
+        [1. 3. 6.]
     """
 
     t: fem.Constant | None = None
@@ -30,14 +48,22 @@ class LinearMap(ABC):
 
     @abstractmethod
     def apply(self, values: np.ndarray) -> np.ndarray:
-        """Return M values, and leave `values` as it is."""
+        """Return the product of the map's matrix M with an array.
+
+        Args:
+            values: The entries of the source. Leave them unchanged.
+        """
 
     @abstractmethod
     def transpose(self, weights: np.ndarray) -> np.ndarray:
-        """Return M' weights, and leave `weights` as it is."""
+        """Return the product of the transpose of M with an array.
+
+        Args:
+            weights: One number for each entry of the result of `apply`. Leave them unchanged.
+        """
 
     def time_derivative(self) -> "LinearMap":
-        """Return dM/dt. Only a map that reads `t` and sets boundary values may be asked."""
+        """Return the map dM/dt. Only a map that reads `t` and sets Dirichlet values needs it."""
         raise InputError(
             f"The model starts from the rate of its Dirichlet values, so {type(self).__name__} "
             "needs a method time_derivative() that returns the map dM/dt."

@@ -1,4 +1,8 @@
-"""Point loads whose positions follow the time or the parameters, as an operator."""
+"""Point loads whose positions follow the time or the parameters, as an operator.
+
+A load of strength s at x adds -s N_i(x) to the equation of each basis function N_i. Its derivatives
+in x are therefore those of the basis functions, within the cell that holds x.
+"""
 
 import math
 from collections.abc import Sequence

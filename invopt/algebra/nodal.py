@@ -1,4 +1,8 @@
-"""Interpolates UFL expressions into a function's array, as an operator."""
+"""Interpolates UFL expressions into a function's array, as an operator.
+
+Dirichlet and initial values are set this way. DOLFINx's own interpolation gives the same values,
+but no derivatives with respect to the parameters in the expression.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

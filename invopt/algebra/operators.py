@@ -1,5 +1,10 @@
 """Differentiable functions of arrays: the one interface that the sweeps work through.
 
+An operator f offers the two modes of automatic differentiation, each to second order. To *push* a
+direction d is the forward or tangent mode, and gives f' d. To *pull* a weight w is the reverse or
+adjoint mode, and gives the gradient of w . f. Residuals, boundary values, sensors and mapped fields
+are all operators, so the sweeps need no case for any of them.
+
 Arrays are never changed in place once they have been handed over. So they are shared without
 copies, and an array that is the same object has the same values. `None` stands for zero.
 """
@@ -25,7 +30,8 @@ class Variable:
 
     Attributes:
         active: It depends on a parameter of the problem.
-        fast: It changes from one use to the next, so nothing that holds it is worth keeping.
+        fast: It changes from one use to the next, as a state does at each step, so a matrix that
+            depends on it is not worth keeping. The other variables are called slow.
         stamp: Changes whenever the values do.
     """
 
@@ -48,6 +54,7 @@ class Variable:
 
 
 type Duals = dict[Variable, Array]
+"""For each variable whose gradient is wanted, the sum so far."""
 
 
 def same(first: np.ndarray, second: np.ndarray) -> bool:
@@ -71,7 +78,8 @@ class Direction(dict[Variable, np.ndarray]):
     """The derivatives of variables along one direction in parameter space.
 
     Args:
-        held: The entries of slow variables stay the same over many uses.
+        held: Its entries for slow variables stay the same over many uses, so matrices that
+            depend on them may be kept.
         pair: Makes this the second derivative along two other directions.
     """
 
@@ -102,8 +110,8 @@ class Direction(dict[Variable, np.ndarray]):
 class Operator(ABC):
     """An array-valued function f of variables, with its first and second derivatives.
 
-    A weight is dual to the output. The pulling methods add to those entries of `into` that the
-    operator reads, and leave the others alone.
+    A weight has one entry for each of the output's. The pulling methods add gradients to `into`,
+    for those variables that are keys of it and that the operator reads.
     """
 
     inputs: Sequence[Variable]

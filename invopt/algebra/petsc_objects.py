@@ -18,10 +18,10 @@ _abandoned: dict[tuple, dict[int, list]] = defaultdict(dict)
 
 
 def owned_by(owner: object, comm: MPI.Comm) -> list:
-    """A list whose PETSc objects are destroyed after `owner` has gone. Collective.
+    """A list for PETSc objects that are to be destroyed once `owner` is gone. Collective.
 
-    Destroying is collective too, while Python collects garbage at different moments on each rank.
-    So the objects wait until a later call finds them abandoned everywhere.
+    Destroying is collective too, but Python collects garbage at a different moment on each rank. So
+    the objects wait until a later call finds that all ranks are done with them.
     """
     group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
     ranks = tuple(group.Translate_ranks(None, world))

@@ -1,4 +1,4 @@
-"""A UFL expression at a set of points as an operator."""
+"""A UFL expression at a set of points as a differentiable operator, such as for sensors."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any

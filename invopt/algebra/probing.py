@@ -1,4 +1,9 @@
-"""Finds out what a matrix and its solver can do, by trying them on a fixed random vector."""
+"""Tests a matrix and its solver on a fixed random vector.
+
+That tells cheaply whether the matrix is symmetric or singular, and whether the solver really solves
+with the transpose. A direct solver does not report all of these, and a wrong answer to any would
+give a wrong state or gradient in silence.
+"""
 
 from collections.abc import Callable
 
@@ -47,11 +52,16 @@ class Probe:
         return float(self._diagonal(factors).min() / self._diagonal(self._matrix).sum())
 
     def leaves_a_constant_free(self) -> bool:
+        """Whether a constant is in the null space, as when a model has only flux conditions."""
         image = self._norm(self._times(np.ones_like(self._vector), False))
         return image <= _ROUND_OFF * self._matrix.norm(PETSc.NormType.FROBENIUS)
 
     def is_regular(self, solve: Solve, *, is_new: bool) -> bool:
-        """Round-off hides a zero pivot, but then refining a solution changes it as much again."""
+        """Whether the matrix is not singular. `is_new` asks for a test even if nothing is suspect.
+
+        Round-off hides a zero pivot. But iterative refinement then changes a solution by about its
+        own size, where it hardly changes that of a regular system.
+        """
         source = self._source()
         solution = solve(source, False)
         is_suspect = not self._size(solution) < _SUSPECT_CONDITION * self._norm(self._vector)
@@ -59,7 +69,7 @@ class Probe:
         return self._refinement(solve, source, solution, 3 if is_suspect else is_new) < _SETTLED
 
     def transposes(self, solve: Solve) -> bool:
-        """Some packages solve with the matrix itself when they are asked for its transpose."""
+        """Whether the solver uses the transpose when asked to. Some packages ignore that."""
         source = self._source()
         plain, transposed = (
             self._refinement(solve, source, solve(source, way), 1, way) for way in (False, True)

@@ -1,7 +1,8 @@
 """Differentiable functions f(z, p) of an explicit array z, and of the variables p of a problem.
 
-They are the parts of an `Implicit` operator, whose z is no variable because there are many: one
-for each mode or frequency.
+An `Implicit` operator builds its equations and its output from these. Its z cannot be a `Variable`
+as a state is, because there is one z for each mode or frequency. `Stage.then` composes two stages
+by the chain rule.
 """
 
 from abc import ABC, abstractmethod

@@ -1,4 +1,8 @@
-"""Questions about UFL expressions, and the rewriting that makes their derivatives exact."""
+"""Questions about UFL expressions, and the rewriting that makes their derivatives exact.
+
+An expression is *lowered* once tensor algebra is in index notation and derivatives act only on
+functions. Each `with_...` function returns an equal form that avoids one trap of UFL or FFCx.
+"""
 
 import math
 from collections.abc import Callable, Collection, Iterator
@@ -66,9 +70,10 @@ def lowered[T: (Expr, ufl.Form)](symbolic: T) -> T:
 
 
 def with_powers_of_zero[T: (Expr, ufl.Form)](symbolic: T, is_active: Callable[[Expr], bool]) -> T:
-    """The slope of 0^b in b is zero, but UFL's rule makes it 0 ln(0).
+    """Guard powers with an unknown exponent against a base of zero.
 
-    Where the base moves too, two derivatives vanish only if b is above two.
+    The slope of 0^b in b is zero, but UFL's rule makes it 0 ln(0), which is NaN. Where the base
+    depends on a parameter too, the first two derivatives vanish only if b is above two.
     """
 
     def is_at_risk(node: Expr) -> bool:
@@ -154,7 +159,10 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
 
 
 def with_sides_chosen(form: ufl.Form) -> ufl.Form:
-    """Restrict what UFL lets stand bare on interior facets, since its derivative may not."""
+    """Give each continuous function on an interior facet the "+" side.
+
+    UFL needs no side for such a function, but its derivative does not compile without one.
+    """
 
     @cache
     def restricted(node: Expr) -> Expr:
@@ -192,7 +200,10 @@ def with_branches_apart(form: ufl.Form) -> ufl.Form:
 
 
 def with_real_literals(form: ufl.Form) -> ufl.Form:
-    """FFCx would do integer arithmetic on conditional(c, 2, 3), so that one over it is zero."""
+    """Write whole numbers as floats.
+
+    FFCx would do integer arithmetic on conditional(c, 2, 3), so that one over it would be zero.
+    """
     return rewritten(
         form, lambda n: classes.FloatValue(float(n)) if isinstance(n, classes.IntValue) else n
     )

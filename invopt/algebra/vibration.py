@@ -1,4 +1,8 @@
-"""A linear residual K u + C v + M a whose u, v and a are solved for inside an operator."""
+"""The matrices and operators of a linear residual K u + C v + M a, for modes and responses.
+
+u, v and a are no states of the problem. They are *inner* variables, for which an `Implicit`
+operator solves at each mode or frequency.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -68,12 +72,12 @@ class Vibration:
         ).tocsr()
 
     def whole[T: (Expr, ufl.Form)](self, given: T) -> T:
-        """An expression or a form of the user's functions, as one of the copies."""
-        return symbolic.substituted(_settled(given), self._copies)
+        """An expression or a form, with the copies in place of the user's functions."""
+        return symbolic.substituted(_lowered(given), self._copies)
 
     def linear_part[T: (Expr, ufl.Form)](self, given: T) -> T:
-        """Likewise, without the terms that hold none of the functions."""
-        given = _settled(given)
+        """Like `whole`, but without the terms that hold none of the functions, such as loads."""
+        given = _lowered(given)
         read = (symbol for symbol in symbolic.inputs(given) if symbol in self._copies)
         return sum(symbolic.lowered(ufl.derivative(given, y, self._copies[y])) for y in read)
 
@@ -146,7 +150,7 @@ def distributed(rows: sparse.csr_array, comm: MPI.Comm) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(*pattern, rows.data), comm=comm)
 
 
-def _settled(given: Any) -> Any:
+def _lowered(given: Any) -> Any:
     """Lowered and, if it is a form, with a quadrature rule that all its parts then share."""
     is_form = isinstance(given, ufl.Form)
     return symbolic.with_fixed_quadrature(given) if is_form else symbolic.lowered(given)

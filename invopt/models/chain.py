@@ -1,4 +1,8 @@
-"""Several models that are solved one after the other, such as heat and then mechanics."""
+"""Several models that are solved one after the other, such as heat and then mechanics.
+
+Their equations form a block-triangular system. So each model keeps its own matrix, and the adjoint
+takes them in reverse order.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""Prescribed values of the state."""
+"""Dirichlet boundary conditions, which prescribe the value of the state."""
 
 import warnings
 from typing import Any
@@ -14,16 +14,26 @@ from numpy.typing import ArrayLike
 
 
 class Dirichlet:
-    """Prescribes the state at the nodes of some facets. Where two share a node, the later wins.
+    """A boundary condition that prescribes the state, such as a known temperature or a support.
+
+    It goes in a model's `bcs`. Where two conditions share a node, the later one wins.
 
     Args:
-        V: The state's space, or a subspace of it such as `V.sub(0)`.
+        V: The state's space, or a subspace of it such as `V.sub(0)` for one component.
         value: A number (for every component), an array, or a UFL expression of position, time and
             parameters.
         facets: The facets' indices in the mesh, such as `domain.boundary("left")`. With
-            `domain.region("heater")`, all the nodes of those cells are held.
+            `domain.region("heater")`, the value is prescribed at all the nodes of those cells.
         dim: The dimension of the entities, if they are plain indices of other things than facets.
             0 pins vertices.
+
+    Example:
+        >>> from dolfinx import fem
+        >>> plate = invopt.rectangle((0.2, 0.1), 4)
+        >>> V = fem.functionspace(plate.mesh, ("Lagrange", 1, (2,)))
+        >>> clamp = invopt.Dirichlet(V, 0.0, plate.boundary("left"))
+        >>> pull = invopt.Parameter("pull", plate.mesh, 1e-4, unit="m")
+        >>> grip = invopt.Dirichlet(V.sub(0), pull, plate.boundary("right"))
     """
 
     def __init__(

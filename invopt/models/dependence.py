@@ -1,4 +1,8 @@
-"""Notices when a problem reads the state of another model that depends on its parameters."""
+"""Notices when the state of another model is read, though it may be out of date.
+
+A form can read any function, and nothing in UFL says that a model solved for it. If that model
+depends on a parameter and is not solved again, a fit would silently hold its state fixed.
+"""
 
 import warnings
 import weakref
@@ -15,7 +19,7 @@ from ufl.core.expr import Expr
 
 
 def note_sources(states: Iterable[fem.Function], parts: Iterable[Expr | ufl.Form]) -> None:
-    """Record on a model's states what they are made from. The model itself may not be kept."""
+    """Record on each state what it depends on. The user may drop the model and keep the state."""
     # Fields and states in between may not be kept either, so they are looked through at once.
     sources = _made_from(symbol for part in parts for symbol in symbolic.inputs(part))
     for state in states:
@@ -23,6 +27,7 @@ def note_sources(states: Iterable[fem.Function], parts: Iterable[Expr | ufl.Form
 
 
 def warn_of_frozen_states(graph: Graph) -> None:
+    """Warn if a problem reads an outside model's state that depends on the problem's unknowns."""
     own = [variable.symbol for variable in graph.states]
     listed = [variable.symbol for variable in graph.parameters]
     others = {v.symbol for v in graph.used if listed and hasattr(v.symbol, "_sources")} - set(own)

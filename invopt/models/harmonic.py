@@ -1,4 +1,9 @@
-"""The steady response of a linear model to harmonic loads."""
+"""The steady response of a linear model to harmonic loads, which is its frequency response.
+
+With u = Re(x exp(i omega t)), the residual K u + C v + M a - b becomes
+(K + i omega C - omega^2 M) x = b. PETSc and the forms are real here, so the real and imaginary
+parts of x go through them as two rows of an array.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -29,7 +34,7 @@ from numpy.typing import ArrayLike
 
 
 class Harmonic(Vibrating["Responses"]):
-    """The linear model F(u, v, a) = 0 under loads that vary as cos(2 pi f t), for several f.
+    """The frequency response of a linear model F(u, v, a) = 0 to loads that vary as cos(2 pi f t).
 
     A complex amplitude H stands for `|H| cos(2 pi f t + angle(H))`. `steps()` yields each frequency
     while `u`, `v` and `a` hold the motion at t = 0, and `solve()` leaves the last there.
@@ -37,11 +42,25 @@ class Harmonic(Vibrating["Responses"]):
     Args:
         F: The residual, as for `Dynamic`. Its terms without u, v or a are amplitudes of loads.
         u, v, a: The displacement, the velocity and the acceleration, or a list of each.
-        frequencies: In Hz.
+        frequencies: The frequencies f of the loads, in Hz.
         bcs: Periodic conditions, and supports. A value is the amplitude with which one is shaken.
         loads: The amplitudes of point loads.
         entity_maps: For each submesh in the residual, the map that `create_submesh` returned.
         shape: Makes the mesh move with shape parameters.
+
+    Example:
+        The end of a steel rod is shaken by 1 mm. At 2/3 of the first resonance, the tip doubles it.
+
+        >>> from dolfinx import fem
+        >>> from ufl import TestFunction
+        >>> rod = invopt.interval(1.0, 20)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 2))
+        >>> u, v, a, w = fem.Function(V), fem.Function(V), fem.Function(V), TestFunction(V)
+        >>> F = (8000 * a * w + 200e9 * u.dx(0) * w.dx(0)) * rod.dx
+        >>> shaker = invopt.Dirichlet(V, 1e-3, rod.boundary("left"))
+        >>> model = invopt.Harmonic(F, u, v, a, frequencies=[0, 2500 / 3], bcs=[shaker])
+        >>> print(abs(model.response(u, [1.0])).ravel().round(6))
+        [0.001 0.002]
     """
 
     def __init__(
@@ -69,12 +88,15 @@ class Harmonic(Vibrating["Responses"]):
         values.flags.writeable = False
 
     def response(self, expression: Any, points: ArrayLike | None = None) -> np.ndarray:
-        """Solve, and give every rank complex amplitudes by frequency, point and component.
+        """Solve, and read the complex amplitude of an expression at each frequency.
 
         Args:
             expression: Linear in `u`, `v` and `a`, or a scalar form such as a reaction. A term
                 without them is an amplitude in phase with the loads, like a shaken ground's.
-            points: Where it is read. A network and a form need none.
+            points: One row of coordinates for each point. A network and a form need none.
+
+        Returns:
+            A complex array over frequencies, points and components, on every rank.
         """
         expression, where, shape = self.sensors(expression, points)
         graph, responses = self._alone()
@@ -90,7 +112,11 @@ class Harmonic(Vibrating["Responses"]):
             yield float(frequency)
 
     def reaction(self, condition: Dirichlet) -> ufl.Form:
-        """The force that a support applies to one component, as a form for `response`."""
+        """The force that a support applies, as a form for `response` or `ResponseMisfit`.
+
+        Args:
+            condition: One of the model's Dirichlet conditions, on a single component.
+        """
         return self.whole.reaction(condition)
 
     def shown_states(self) -> list[tuple[str, fem.Function]]:

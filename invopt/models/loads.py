@@ -27,7 +27,10 @@ _ROUND_OFF = 1e-13  # of a basis function at a point where it should vanish
 
 
 class PointLoads:
-    """Subtracts the sum of `strengths[j] * v(points[j])` from the residual.
+    """Forces or heat sources that act at points. They go in a model's `loads`.
+
+    The sum of `strengths[j] * v(points[j])` is subtracted from the residual, where v is the test
+    function. So a positive strength heats the body, or pushes it along the axis.
 
     Args:
         V: The state's space, or a subspace of it.
@@ -39,6 +42,13 @@ class PointLoads:
     Attributes:
         points: An array or, if the loads move, a UFL matrix.
         expressions: The strengths and any moving points, which are all that the loads read.
+
+    Example:
+        >>> from dolfinx import fem
+        >>> plate = invopt.rectangle((0.2, 0.1), 4)
+        >>> V, t = fem.functionspace(plate.mesh, ("Lagrange", 1)), fem.Constant(plate.mesh, 0.0)
+        >>> heaters = invopt.PointLoads(V, [(0.05, 0.05), (0.15, 0.05)], [100.0, 250.0])
+        >>> torch = invopt.PointLoads(V, [(0.002 * t, 0.05)], [500.0])
     """
 
     def __init__(self, V: fem.FunctionSpace, points: Any, strengths: Any) -> None:
@@ -109,6 +119,7 @@ class PointLoads:
         return Combination(parts)
 
     def _matrix(self) -> sparse.csc_array:
+        """The matrix that takes the strengths to their share of the residual."""
         located = self._locate()
         components = list(np.ndindex(*self.space.value_shape))
         tables = [located.sites.table(self.space, component) for component in components]

@@ -1,4 +1,10 @@
-"""Natural frequencies and mode shapes."""
+"""Natural frequencies and mode shapes, and their derivatives.
+
+A mode solves K x = lambda M x with x' M x = 1, and has the frequency sqrt(lambda) / (2 pi). A
+single eigenvalue changes by x' (dK - lambda dM) x. A repeated one has no derivative, but the
+subspace of its modes does. So modes are differentiated in groups (`Subspace`), as roots of an
+equation, which algebra/implicit.py then takes to second order.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -31,14 +37,18 @@ from ufl.core.expr import Expr
 _SPLIT = 1e-6
 
 type Splitting = Literal["crossing", "cone"]
-"""Copies that part keep their shapes at a crossing. At a cone, each direction gives others."""
+"""How the parameters split a repeated eigenvalue. `Spectrum.adapt` explains the two ways."""
 
 
 class Modal(Vibrating["Spectrum"]):
-    """The free vibrations K u = (2 pi f)^2 M u of a linear model without damping.
+    """The natural frequencies f and mode shapes u of an undamped model: K u = (2 pi f)^2 M u.
 
     `solve()` leaves the lowest mode in `u`, and `steps()` yields each frequency while `u` holds
-    its mode. Modes have a modal mass of one, and either sign.
+    its mode. Modes have a modal mass of one, and either sign. `ModalMisfit` compares them with
+    measured ones, for model updating.
+
+    K may read the state of a steady model, such as a prestress. Once both have been listed in a
+    `Problem`, solving this one first solves that one again if its inputs have changed.
 
     Args:
         K: The stiffness, as a form that is linear in `u` and has a test function, like a residual.
@@ -50,6 +60,21 @@ class Modal(Vibrating["Spectrum"]):
         entity_maps: For each submesh in the forms, the map that `create_submesh` returned.
         petsc_options: Options for the linear solver (`ksp_`, `pc_`) and for SLEPc (`eps_`).
         shape: Makes the mesh move with shape parameters.
+
+    Example:
+        A steel rod of 1 m, fixed at one end, vibrates along its axis.
+
+        >>> from dolfinx import fem
+        >>> from ufl import TestFunction
+        >>> rod = invopt.interval(1.0, 20)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 2))
+        >>> u, v = fem.Function(V), TestFunction(V)
+        >>> K, M = 200e9 * u.dx(0) * v.dx(0) * rod.dx, 8000 * u * v * rod.dx
+        >>> fixed = invopt.Dirichlet(V, 0, rod.boundary("left"))
+        >>> model = invopt.Modal(K, M, u, modes=2, bcs=[fixed])
+        >>> model.solve()
+        >>> print(model.frequencies.round())
+        [1250. 3750.]
     """
 
     def __init__(
@@ -86,7 +111,7 @@ class Modal(Vibrating["Spectrum"]):
 
     @property
     def frequencies(self) -> np.ndarray:
-        """In Hz and ascending, from the last solve of the model, or of a problem that holds it."""
+        """The natural frequencies in Hz, ascending, from the last solve of it or of its problem."""
         if self._frequencies is None:
             raise InputError("The model has no frequencies yet. Call its solve() first.")
         return self._frequencies
@@ -103,11 +128,15 @@ class Modal(Vibrating["Spectrum"]):
             yield float(frequency)
 
     def mode_shapes(self, points: ArrayLike | None = None, expression: Any = None) -> np.ndarray:
-        """Solve, and read each mode. Every rank gets an array over modes, points and components.
+        """Solve, and read each mode shape at some points.
 
         Args:
-            points: Where to read. A network needs none.
-            expression: What to read, if not `u` or the first of several. It is linear in them.
+            points: One row of coordinates for each point. A network needs none.
+            expression: What to read, such as a strain. It must be linear in the states. The default
+                is `u`, or the first of several.
+
+        Returns:
+            An array over modes, points and components, on every rank.
         """
         expression, where, shape = self.sensors(
             self.u if expression is None else expression, points
@@ -132,6 +161,7 @@ class Modal(Vibrating["Spectrum"]):
         self._frequencies = modes.frequencies[: self.modes]
 
     def check_proportional(self, given: Expr | ufl.Form, what: str) -> None:
+        """Refuse a form or an expression that is not linear in u, or has a term without it."""
         self.check_linear(given, what)
         zeros = {state: ufl.zero(state.ufl_shape) for state in self.whole.states}
         rest = symbolic.substituted(symbolic.lowered(given), zeros)
@@ -191,10 +221,15 @@ class Spectrum:
         probes: Callable[[], list[Direction]],
         preferred: Callable[[np.ndarray], np.ndarray | None],
     ) -> None:
-        """Where a frequency is repeated, take the shapes that a change of the parameters parts.
+        """Choose the shapes of each repeated frequency, which may be any basis of their subspace.
 
-        At a crossing these are the ones that follow on smoothly, in every direction. At a cone,
-        `preferred` may give other combinations of its members, in columns.
+        The best are those into which a change of the parameters splits it: the eigenvectors of the
+        change of its eigenvalues. At a crossing these are the same for every change, and the modes
+        pass through smoothly. At a cone they depend on the direction of the change.
+
+        Args:
+            probes: Gives two random changes of the parameters, which tell the two cases apart.
+            preferred: May give other combinations of a cone's modes, in columns.
         """
         problem = self.solution()
         if self.splittings is not None:

@@ -1,4 +1,8 @@
-"""Periodic conditions, which tie each node of one side to its partner on another."""
+"""Periodic conditions, which tie each node of one side to its partner on another.
+
+Tied nodes share one unknown, and their equations are added. So the matrix stays symmetric, and
+needs no multipliers. `Layout` does that from the `Ties` that are found here.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -21,7 +25,7 @@ _SAME_PLACE = 1e-6
 
 
 class Periodic:
-    """Makes the state the same on two sides of the mesh. It goes in a model's `bcs`.
+    """Makes the state the same on two sides of a unit cell. It goes in a model's `bcs`.
 
     One side must be the other moved by a translation, node for node. Give one condition for each
     pair of sides; they may share edges and corners. A node with a Dirichlet value keeps it, and
@@ -34,6 +38,14 @@ class Periodic:
 
     Attributes:
         translation: The vector from the first side to the second.
+
+    Example:
+        >>> from dolfinx import fem
+        >>> cell = invopt.rectangle((2.0, 1.0), 4)
+        >>> V = fem.functionspace(cell.mesh, ("Lagrange", 1))
+        >>> sides = invopt.Periodic(V, cell.boundary("left"), cell.boundary("right"))
+        >>> print(sides.translation[0])
+        2.0
     """
 
     def __init__(self, V: fem.FunctionSpace, facets: ArrayLike, partners: ArrayLike) -> None:
@@ -79,10 +91,11 @@ class Periodic:
 def ties_of(
     space: fem.FunctionSpace, conditions: Sequence[Periodic], held: np.ndarray
 ) -> Ties | None:
-    """Which entries of a whole space follow which. Collective.
+    """Which entries of a whole space take the value of which others. Collective.
 
-    Entries that are linked by any chain of pairs follow one of them: a held one if there is any,
-    and else the one on the first sides. Held entries follow none.
+    Entries that are linked by any chain of pairs, as the corners of a cell are, form a group with
+    one leader. That is an entry with a Dirichlet value if there is any, and else the one on the
+    first sides. An entry with a Dirichlet value never follows another.
     """
     from scipy.sparse.csgraph import connected_components
 

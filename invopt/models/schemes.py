@@ -1,4 +1,8 @@
-"""The four kinds of model. They differ only in the scalars that link one step to the next."""
+"""The models `Steady`, `Transient`, `Dynamic` and `LoadSteps`.
+
+Each takes a residual, and says how a step follows from the one before. That is a `Rule` from
+time_schemes.py, so none of them needs a solver or a derivative of its own.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -40,20 +44,39 @@ _AVERAGE_ACCELERATION = 0.25, 0.5  # Newmark's beta and gamma
 
 
 class Steady(Model):
-    """The model F(u) = 0. Newton's method starts from the values in `u`.
+    """A model without time, F(u) = 0, such as steady heat conduction or a static structure.
+
+    invopt finds out whether F is linear. If it is not, Newton's method starts from the values in
+    `u`.
 
     Args:
-        F: The residual, a form with one test function. For several states it holds the test
-            functions of a `ufl.MixedFunctionSpace` of their spaces, or is a list of one form each.
-        u: The state, or a list of states. They hold the solution afterwards.
-        bcs: The Dirichlet and periodic conditions.
-        loads: The point loads.
+        F: The residual: the weak form with all its terms on one side. It holds the state and a test
+            function, and no trial function. For several states, take the test functions from a
+            `ufl.MixedFunctionSpace` of their spaces, or give a list with one form for each.
+        u: The state, which is the unknown `fem.Function`, or a list of states. They hold the
+            solution afterwards.
+        bcs: A list of `Dirichlet` and `Periodic` conditions.
+        loads: A list of `PointLoads`.
         entity_maps: For each submesh in the residual, the map that `create_submesh` returned.
-        petsc_options: Options for the linear (`ksp_`, `pc_`) and nonlinear (`snes_`) solvers.
-        shape: Makes the mesh move with shape parameters.
+        petsc_options: Options for the linear (`ksp_`, `pc_`) and nonlinear (`snes_`) solvers, such
+            as `{"pc_type": "gamg"}`. By default invopt chooses a solver from the matrix.
+        shape: A `Shape`, which makes the mesh move with its parameters.
         tangent: How Newton's matrix is made: "symbolic", "complex-step", "central" or "forward".
             Derivatives with respect to parameters are exact with any of them.
         tangent_step: The step of the last three, in the units of the unknown.
+
+    Example:
+        A rod with k = 50 W/(m K) is held at 300 K at one end, and takes in 1 kW/m^2 at the other.
+
+        >>> from dolfinx import fem
+        >>> from ufl import TestFunction
+        >>> rod = invopt.interval(1.0, 4)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+        >>> T, v = fem.Function(V), TestFunction(V)
+        >>> F = 50 * T.dx(0) * v.dx(0) * rod.dx - 1000 * v * rod.ds("right")
+        >>> invopt.Steady(F, T, bcs=[invopt.Dirichlet(V, 300, rod.boundary("left"))]).solve()
+        >>> print(T.x.array.max().round(6))
+        320.0
     """
 
     def __init__(
@@ -77,9 +100,10 @@ class Steady(Model):
         return [Rule.side_by_side([Rule(gain=(1.0,))] * self.width)]
 
     def as_start_of(self, model: Model) -> "Steady":
-        """A copy that is solved once, with states of its own where it shares the model's.
+        """A copy of this model that gives another its initial values.
 
-        The residual may be the model's own, whose rates are then zero.
+        It gets functions of its own for the states that the two share. If the residual is that of
+        the other model, its rates are set to zero.
         """
         if self.shape not in (None, model.shape):
             raise InputError("The model that is given as `initial` has a Shape. Give it to both.")
@@ -148,7 +172,12 @@ class _InTime(Model):
     def _rules(
         self, is_start_solved: bool, rule: Callable[[int, float, float | None], Rule]
     ) -> list[Rule]:
-        """From a rule for one field, which takes the field's order, the step and the one before."""
+        """The rule of the start and of each step, for all fields.
+
+        Args:
+            is_start_solved: Whether F = 0 is solved for the highest derivatives at the start.
+            rule: Gives the rule of one field from its order, the step and the step before.
+        """
         assert self.times is not None
         orders, states = self._orders()[0], len(self.states) // self.width
         starts = [time_schemes.unsolved_start(self.order)] * self.width
@@ -161,20 +190,41 @@ class _InTime(Model):
 
 
 class Transient(_InTime):
-    """The model F(u, u_dot, t) = 0.
+    """A model of first order in time, F(u, u_dot, t) = 0, such as transient heat conduction.
+
+    Write the equation with a function for the rate. invopt applies the time scheme.
 
     Args:
-        u_dot: The rate, or a list with one for each state. That of a state whose rate the residual
-            does not hold may be None.
-        times: The start, then the end of each step. Steps may be uneven.
-        t: A constant in the forms, which the model sets to the time.
+        F: The residual, as for `Steady`, in the state and its rate.
+        u: The state, or a list of states.
+        u_dot: A second function on the state's space, which stands for its rate. For several
+            states it is a list, with None for any rate that the residual does not hold.
+        times: The time at the start, then at the end of each step. Steps may be uneven.
+        t: The `fem.Constant` that stands for the time in forms, conditions and loads, if any do
+            depend on it. The model sets it at each step.
         initial: The state at the start: a number, a function, an expression of position and
             parameters, or a list of these for several states. It may also be a `Steady` model,
             which is then solved first. Dirichlet values hold from the first step on.
-        scheme: Backward Euler is of first order, and the other two are of second order. BDF2 damps
-            what a step cannot resolve. Crank-Nicolson does not, and first solves for the rate.
+        scheme: "backward-euler" is of first order, and "bdf2" and "crank-nicolson" are of second
+            order. BDF2 damps what a step cannot resolve, such as a sudden load. Crank-Nicolson
+            does not, and first solves for the rate at the start.
+        bcs, loads, entity_maps, petsc_options, shape, tangent, tangent_step: As for `Steady`.
 
-    The other arguments are those of `Steady`.
+    Example:
+        An insulated rod with a heat capacity of 4 MJ/(m^3 K) is heated with 1 MW/m^3.
+
+        >>> from dolfinx import fem
+        >>> from ufl import TestFunction
+        >>> rod = invopt.interval(1.0, 4)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+        >>> T, rate, v = fem.Function(V), fem.Function(V), TestFunction(V)
+        >>> F = ((4e6 * rate - 1e6) * v + 50 * T.dx(0) * v.dx(0)) * rod.dx
+        >>> model = invopt.Transient(F, T, rate, times=[0, 10, 20], initial=300)
+        >>> for time in model.steps():
+        ...     print(time, T.x.array.max().round(6))
+        0.0 300.0
+        10.0 302.5
+        20.0 305.0
     """
 
     order = 1
@@ -203,7 +253,7 @@ class Transient(_InTime):
                 f"The scheme is 'backward-euler', 'crank-nicolson' or 'bdf2', not {scheme!r}."
             )
         mesh, states, width = listed_states([u, u_dot], hidden=scheme == "bdf2")
-        settings = (*_clock(times, t), shape, tangent, tangent_step, width, entity_maps)
+        settings = (*_checked_times(times, t), shape, tangent, tangent_step, width, entity_maps)
         super().__init__(mesh, F, states, bcs, loads, petsc_options, *settings)
         self.scheme = scheme
         self._begin_with(initial)
@@ -222,20 +272,37 @@ class Transient(_InTime):
 
 
 class Dynamic(_InTime):
-    """The model F(u, v, a, t) = 0, stepped with Newmark's rule or by generalised-alpha.
+    """A model of second order in time, F(u, v, a, t) = 0, such as a vibrating structure or a wave.
 
-    The first acceleration solves F = 0 at the start. On Dirichlet nodes the motion starts from the
-    prescribed value and its time derivatives.
+    It is stepped by Newmark's method, or by generalised-alpha. The first acceleration solves F = 0
+    at the start. Dirichlet nodes start from the prescribed value and its time derivatives.
 
     Args:
-        v, a: The velocity and the acceleration, each given like the rate of `Transient`.
+        F: The residual, as for `Steady`, in the displacement, the velocity and the acceleration.
+        u: The displacement, or a list of states.
+        v, a: Functions on the same space, which stand for the velocity and the acceleration. For
+            several states each is a list, with None for any that the residual does not hold.
+        times, t, initial: As for `Transient`.
         initial_velocity: Given like `initial`, but not as a model.
-        beta: With the default gamma, 0.25 averages the acceleration and 0 is central differences.
-        gamma: Above 0.5 it damps high frequencies, but the scheme is then of first order.
+        beta: Newmark's beta. With the default gamma, 0.25 is the average-acceleration method, which
+            is stable for any step, and 0 is central differences.
+        gamma: Newmark's gamma. Above 0.5 it damps high frequencies, but is then of first order.
         spectral_radius: Chooses generalised-alpha, which damps them and stays of second order.
             It is the share of a very high frequency that is left after a step, from 0 to 1.
+        bcs, loads, entity_maps, petsc_options, shape, tangent, tangent_step: As for `Steady`.
 
-    The other arguments are those of `Transient`.
+    Example:
+        A steel rod falls freely for one second.
+
+        >>> from dolfinx import fem
+        >>> from ufl import TestFunction
+        >>> rod = invopt.interval(1.0, 4)
+        >>> V = fem.functionspace(rod.mesh, ("Lagrange", 1))
+        >>> u, v, a, w = fem.Function(V), fem.Function(V), fem.Function(V), TestFunction(V)
+        >>> F = (7800 * (a - 9.8) * w + 210e9 * u.dx(0) * w.dx(0)) * rod.dx
+        >>> invopt.Dynamic(F, u, v, a, times=[0, 0.5, 1]).solve()
+        >>> print(u.x.array.max().round(3))
+        4.9
     """
 
     order = 2
@@ -265,7 +332,7 @@ class Dynamic(_InTime):
     ) -> None:
         _check_dynamic_scheme(beta, gamma, spectral_radius)
         mesh, states, width = listed_states([u, v, a], hidden=spectral_radius is not None)
-        settings = (*_clock(times, t), shape, tangent, tangent_step, width, entity_maps)
+        settings = (*_checked_times(times, t), shape, tangent, tangent_step, width, entity_maps)
         super().__init__(mesh, F, states, bcs, loads, petsc_options, *settings)
         read = [symbol for bc in self.bcs for symbol in symbolic.inputs(bc.value)]
         if not beta and any(rate_of(s, {}) is not None for s in read):
@@ -308,10 +375,32 @@ class Dynamic(_InTime):
 
 
 class LoadSteps(_InTime):
-    """The history-dependent model F(u, u_old, t) = 0, where `u_old` is the last step's state.
+    """A quasi-static model with a history, F(u, u_old, t) = 0, such as plasticity or damage.
 
-    Nothing is solved at `times[0]`, where both hold `initial`. The arguments are those of
-    `Transient`, with `u_old` in place of the rate.
+    Nothing is solved at `times[0]`, where both `u` and `u_old` hold `initial`.
+
+    Args:
+        F: The residual, as for `Steady`, in the state and that of the step before.
+        u: The state, or a list of states. Internal variables, such as a plastic strain, are part of
+            it.
+        u_old: A function on the same space, which the model sets to the state of the step before.
+            For several states it is a list, with None for any that the residual does not hold.
+        times: The start, then the end of each load step. Any rising measure of progress will do.
+        t, initial: As for `Transient`.
+        bcs, loads, entity_maps, petsc_options, shape, tangent, tangent_step: As for `Steady`.
+
+    Example:
+        This state remembers the largest load so far, as a damage variable does.
+
+        >>> from dolfinx import fem
+        >>> from ufl import TestFunction, max_value
+        >>> rod = invopt.interval(1.0, 4)
+        >>> V, t = fem.functionspace(rod.mesh, ("DG", 0)), fem.Constant(rod.mesh, 0.0)
+        >>> peak, before = fem.Function(V), fem.Function(V)
+        >>> F = (peak - max_value(before, t * (4 - t))) * TestFunction(V) * rod.dx
+        >>> model = invopt.LoadSteps(F, peak, before, times=[0, 1, 2, 3], t=t)
+        >>> [round(float(peak.x.array[0]), 6) for time in model.steps()]
+        [0.0, 3.0, 4.0, 4.0]
     """
 
     fixes_step = True
@@ -334,7 +423,7 @@ class LoadSteps(_InTime):
         tangent_step: float | None = None,
     ) -> None:
         mesh, states, width = listed_states([u, u_old])
-        settings = (*_clock(times, t), shape, tangent, tangent_step, width, entity_maps)
+        settings = (*_checked_times(times, t), shape, tangent, tangent_step, width, entity_maps)
         super().__init__(mesh, F, states, bcs, loads, petsc_options, *settings)
         self._begin_with(initial)
 
@@ -346,7 +435,7 @@ class LoadSteps(_InTime):
         return [Rule.side_by_side([time_schemes.LOAD_START] * self.width), *steps]
 
 
-def _clock(times: ArrayLike, t: object) -> tuple[np.ndarray, fem.Constant | None]:
+def _checked_times(times: ArrayLike, t: object) -> tuple[np.ndarray, fem.Constant | None]:
     if t is not None:
         warn_if_frozen(time_constant(t))
     return rising(times, "times"), t

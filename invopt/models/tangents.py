@@ -1,4 +1,14 @@
-"""Newton matrices from values of the residual alone, with one evaluation for each colour."""
+"""Newton's matrix from values of the residual alone, to compare with the symbolic one.
+
+For a small step h, the product of the matrix with a vector e is about::
+
+    complex step    Im R(z + i h e) / h
+    central         (R(z + h e) - R(z - h e)) / (2 h)
+    forward         (R(z + h e) - R(z)) / h
+
+The complex step subtracts nothing, so it is exact to round-off. Columns that share no row get the
+same colour and go into one e, so the number of evaluations does not grow with the mesh.
+"""
 
 import weakref
 from collections.abc import Mapping

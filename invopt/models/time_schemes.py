@@ -1,7 +1,11 @@
-"""The time schemes, each as the rule of one step for one field.
+"""The time schemes, each as the `Rule` of one step for one field.
 
-A scheme takes the step's length and that of the step before. It may keep states of its own after
-the user's: BDF2 the field at the step before, and generalised-alpha a shifted acceleration.
+A rule gives the states y at the end of a step as B y_before + c z, where z is the step's unknown.
+Its first argument lists the entries of B as (row, column, value), and its second is c. The states
+are the field, its rate and its acceleration, in that order. A scheme may keep one more: BDF2 the
+field at the step before, and generalised-alpha a shifted acceleration.
+
+`dt` is the length of the step, and `before` that of the step before, or None in the first.
 """
 
 from collections.abc import Callable
@@ -19,7 +23,10 @@ LOAD_START = Rule(((0, 0, 1.0), (1, 0, 1.0)))  # both u and u_old take the initi
 
 
 def for_each_step(times: np.ndarray, rule: Callable[[float, float | None], Rule]) -> list[Rule]:
-    """Steps that differ only by the round-off of `times` share a rule, and so a factorisation."""
+    """The rule of each step, from `rule(dt, before)`.
+
+    Steps that differ only by the round-off of `times` share a rule, and so a factorisation.
+    """
     shared, rules, before = cache(rule), [], None
     round_off = 4 * np.finfo(float).eps * np.abs(times).max()
     for dt in np.diff(times).tolist():
@@ -42,15 +49,18 @@ def solved_start(order: int, states: int) -> Rule:
 
 
 def load_step(dt: float, before: float | None) -> Rule:
+    """u_old takes the last u. Newton's method starts from a linear extrapolation."""
     trend = () if before is None else ((0, 0, dt / before), (0, 1, -dt / before))
     return Rule(((1, 0, 1.0),), (1.0, 0.0), trend=trend)
 
 
 def backward_euler(dt: float, states: int) -> Rule:
+    """rate = (u - u_before) / dt."""
     return Rule(((1, 0, -1 / dt),), (1.0, 1 / dt, 0.0, 0.0)[:states], trend=((0, 1, dt),))
 
 
 def crank_nicolson(dt: float) -> Rule:
+    """The trapezoidal rule: (rate + rate_before) / 2 = (u - u_before) / dt."""
     return Rule(((1, 0, -2 / dt), (1, 1, -1.0)), (1.0, 2 / dt), trend=((0, 1, dt),))
 
 
@@ -63,6 +73,11 @@ def bdf2(dt: float, before: float | None) -> Rule:
 
 
 def newmark(dt: float, beta: float, gamma: float) -> Rule:
+    """Solves for the acceleration a. With 0 marking the step before::
+
+    u = u0 + dt v0 + dt^2 ((1/2 - beta) a0 + beta a)
+    v = v0 + dt ((1 - gamma) a0 + gamma a)
+    """
     carry = _entries([[1, dt, (0.5 - beta) * dt**2], [0, 1, (1 - gamma) * dt]])
     return Rule(carry, (beta * dt**2, gamma * dt, 1.0), (2,), (0 if beta else 2,))
 

@@ -1,4 +1,8 @@
-"""What `Modal` and `Harmonic` share. They have no state to step: their misfits solve them."""
+"""What `Modal` and `Harmonic` share.
+
+They have many solutions at once, one for each mode or frequency, and so no state to step. Inside a
+problem their misfits solve them, as `Implicit` operators of the problem's graph.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -50,7 +54,7 @@ class Vibrating[Solver](Model, ABC):
     def _new_solver(self, graph: Graph, vibration: Vibration) -> Solver: ...
 
     def solver(self, graph: Graph) -> Solver:
-        """The one that all the terms of a problem share."""
+        """This model's solver in a problem's graph. All the problem's terms share it."""
         if graph not in self._solvers:
             if graph.motion is not self.shape:
                 raise InputError(
@@ -71,7 +75,7 @@ class Vibrating[Solver](Model, ABC):
         self._earlier = [model for model in earlier if model.times is None] or self._earlier
 
     def refuse_readers(self, graph: Graph) -> None:
-        """In a problem, its functions hold nothing, unless another model solves for them."""
+        """Refuse a problem that reads this model's functions, which hold no solution there."""
         read = {variable.symbol for variable in graph.used.difference(graph.states)}
         for function in filter(read.__contains__, self.whole.states):
             raise InputError(
@@ -81,7 +85,10 @@ class Vibrating[Solver](Model, ABC):
             )
 
     def sensors(self, expression: Any, points: ArrayLike | None) -> tuple[Any, Any, tuple]:
-        """A scalar form and None, or an expression and its points, and the readings' shape."""
+        """Check what is to be read, and give it with its points and the shape of its readings.
+
+        A scalar form has None for its points.
+        """
         if isinstance(expression, ufl.Form):
             if points is not None or expression.arguments():
                 raise InputError("A form that is read must be a scalar one, and takes no points.")

@@ -112,7 +112,7 @@ def test_a_cache_that_cannot_be_written_serves_what_it_holds(folder, use, monkey
     integral_of_x()
     before = listing()
     monkeypatch.setattr(Path, "mkdir", read_only)  # permissions would not stop root
-    monkeypatch.setattr(form_cache, "_turn", lambda lock: pytest.fail("a lock is a write"))
+    monkeypatch.setattr(form_cache, "_locked", lambda lock: pytest.fail("a lock is a write"))
     assert integral_of_x() == pytest.approx(2)
     assert listing() == before
     use(folder / "empty")
