@@ -6,7 +6,8 @@ from invopt.optimize.result import Verdict
 from invopt.output.files import Record
 from invopt.output.report.markup import Markup, bullets, number, tag
 
-# Notes that only say how the error bars were found. Every other note is a warning.
+# The opening words of the notes that only say how the error bars were found. Every other note is a
+# warning. Stored results keep their wording, so an opening stays here when its note is reworded.
 _EXPLANATIONS = (
     "No sigma is given",
     "With so few degrees of freedom",
