@@ -402,3 +402,18 @@ def test_a_ring_with_a_multiplier_has_pairs_of_modes_and_no_rigid_one():
     assert model.frequencies == pytest.approx(expected, rel=1e-5)
     problem = invopt.Problem(model, invopt.ModalMisfit(model, [1.5, 1.6, 3]), [T, spring])
     assert_exact_derivatives(problem, dense=True)
+
+
+def test_pairs_follow_a_prestress_after_a_parameter_has_changed():
+    line = invopt.interval(1.0, 32)
+    V = fem.functionspace(line.mesh, ("Lagrange", 2))
+    tension, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    pull = invopt.Parameter("pull", line.mesh, 3.0)
+    static = invopt.Steady((tension - pull) * v * line.dx, tension)
+    K, M = tension * u.dx(0) * v.dx(0) * line.dx, u * v * line.dx
+    string = invopt.Modal(K, M, u, modes=1, bcs=[invopt.Dirichlet(V, 0, line.boundary())])
+    misfit = invopt.ModalMisfit(string, [1.0])
+    invopt.Problem([static, string], misfit, [pull]).solve()
+    assert misfit.pairs()[0].frequency == pytest.approx(1.0, rel=1e-6)
+    for pull.value in (16.0, 9.0):
+        assert misfit.pairs()[0].frequency == pytest.approx(np.sqrt(pull.value) / 2, rel=1e-6)
