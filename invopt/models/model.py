@@ -82,6 +82,9 @@ class Model(Declaration):
 
         It is the sum of the residual over the condition's nodes, so it balances exactly. A
         node that several conditions share counts for the last of them, which sets its value.
+
+        Args:
+            condition: One of the model's Dirichlet conditions, on a single component.
         """
         if self.residual is None or condition not in self.bcs or condition.value.ufl_shape:
             raise InputError(
