@@ -47,16 +47,18 @@ def drift(draws):
     model = invopt.Transient(F, T, rate, times=[0, *times], initial=hot, scheme="crank-nicolson")
     exact, truth = 293 + 77 * np.exp(-0.01 * times), [0.01, 370]
 
-    def fits(label, count, correlation, **stated):
+    def fits(label, count, correlation, share=1.0, **stated):
         data = invopt.Measurements([0.5], exact, times=times, sigma=0.5)[:: 200 // count]
         problem, clean = (
             invopt.Problem(model, invopt.PointMisfit(T, data, **stated), [h, hot]),
             data.values.copy(),
         )
         for seed in range(draws):
-            white = np.random.default_rng(seed).normal(0, 0.5, count + 200)
+            generator = np.random.default_rng(seed)
+            white = generator.normal(0, 0.5, count + 200)
             noise = lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], white)[200:]
-            data.values[:] = clean + noise
+            own = generator.normal(0, 0.5 * (1 - share) ** 0.5, count)
+            data.values[:] = clean + share**0.5 * noise + own
             result = solved(problem, [0.02, 350])
             off = flat(result.parameters) - truth
             if (count, correlation, stated) == (200, 0.85, {}):
@@ -74,6 +76,7 @@ def drift(draws):
     )
     yield from fits("Drift of 0.85, 50 readings", 50, 0.85)
     yield from fits("Drift of 0.98", 200, 0.98)
+    yield from fits("Drift of 0.95 in a tenth of the variance", 200, 0.95, share=0.1)
 
 
 def steps(draws):
@@ -126,35 +129,52 @@ def field(draws):
     """The tutorial's conductivity at every node, from 184 readings."""
     plate = script("heat/conductivity_field.py")
     exact = plate["build"](noise=0.0).reduced.terms[0].measurements.values
-
-    def with_matern():
-        given = plate["build"]()
-        (k,), misfit = given.parameters, given.reduced.terms[0]
-        prior = invopt.matern(ufl.ln(k), deviation=0.3, length=0.5, mean=np.log(10))
-        return invopt.Problem(given.model, misfit + prior, [k])
-
     cases = [(f"`smoothness`, {rule}", plate["build"], rule) for rule in RULES]
-    for label, build, rule in [*cases, ("`matern`, evidence", with_matern, "evidence")]:
+    for label, build, rule in [*cases, ("`matern`, evidence", plate_with_matern, "evidence")]:
         for problem, _ in redrawn(build, exact, draws, rule):
             (k,) = problem.parameters
             truth = plate["true_conductivity"](k.function_space.tabulate_dof_coordinates().T)
-            yield (
-                f"Field, {label}",
-                k.value - truth,
-                invopt.laplace(problem).standard_deviations["k"],
-            )
+            off, errors = k.value - truth, invopt.laplace(problem).standard_deviations["k"]
+            yield f"Field, {label}", off, errors
+            yield f"Field, {label}: the flaw", off[truth < 7], errors[truth < 7]
 
 
-STUDIES = {"drift": (drift, 200), "steps": (steps, 30), "flux": (flux, 20), "field": (field, 5)}
+def plate_with_matern():
+    given = script("heat/conductivity_field.py")["build"]()
+    (k,), misfit = given.parameters, given.reduced.terms[0]
+    prior = invopt.matern(ufl.ln(k), deviation=0.3, length=0.5, mean=np.log(10))
+    return invopt.Problem(given.model, misfit + prior, [k])
+
+
+def random_field(draws):
+    """The same plate, with a conductivity that is drawn from the prior anew each time.
+
+    The prior is then right by construction, so a width other than 1 would be a fault of the method.
+    """
+    problem = plate_with_matern()
+    (k,), (misfit, prior) = problem.parameters, problem.reduced.terms
+    no_data = invopt.PointMisfit(k, invopt.Measurements([(1.0, 0.5)], [10.0], sigma=1e6))
+    truths = invopt.laplace(invopt.Problem(None, no_data + prior, [k])).samples(draws)
+    data = misfit.measurements
+    for seed, truth in enumerate(drawn["k"] for drawn in truths):
+        k.value = truth
+        exact = problem.reduced.comparisons()[0].simulated
+        data.values[:], k.value = np.random.default_rng(seed).normal(exact, data.sigma), 10.0
+        invopt.choose_regularisation(problem, "evidence")
+        errors = invopt.laplace(problem).standard_deviations["k"]
+        yield "Field from the prior, evidence", k.value - truth, errors
+
+
+STUDIES = {drift: 200, steps: 30, flux: 20, field: 20, random_field: 10}  # with their usual draws
 
 
 def main(*wanted):
     warnings.filterwarnings("ignore", "No file was given")
     print("| Case | Draws | Covered | Width |\n|---|---|---|---|")
-    for name, _, count in (word.partition(":") for word in wanted or STUDIES):
-        study, usual = STUDIES[name]
-        found = defaultdict(list)
-        for label, off, errors in study(int(count or usual)):
+    studies = {study.__name__: study for study in STUDIES}
+    for name, _, count in (word.partition(":") for word in wanted or studies):
+        study, found = studies[name], defaultdict(list)
+        for label, off, errors in study(int(count or STUDIES[study])):
             found[label].append((off, errors))
         for label, pairs in found.items():
             off, errors = np.swapaxes(pairs, 0, 1)

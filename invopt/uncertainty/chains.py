@@ -21,15 +21,11 @@ _LONGEST_STEP = 1.2  # three such steps pass half a turn, which ends a trajector
 _ACCEPTANCE = 0.85
 _MOST_DOUBLINGS, _MOST_STEPS_OF_TURN = 8, 16
 _MOST_SHORTENING = 8.0
+_PRIOR_COORDINATES = 4  # that have a say in where a trajectory ends
 _MOST_REFLECTIONS = 10_000  # in one step
 _MOST_STARTS = 100
 _FAR = 4.0  # standard deviations
-_WINDOWS = (
-    0.1,
-    0.25,
-    0.45,
-    0.8,
-)  # shares of the warm-up, between which the coordinates are refitted
+_WINDOWS = 0.1, 0.25, 0.45, 0.8  # shares of the warm-up, between which the coordinates are refitted
 _TRUST = 5.0  # what the last coordinates weigh against a window's draws, in draws
 _MOST_WIDENING = 4.0  # of the draws' variance, where the gradient tells nothing, as between bounds
 
@@ -42,6 +38,7 @@ class _Motion(mici.systems.EuclideanMetricSystem):
             np.isfinite(bounds) & np.tile(target.flat.lower < target.flat.upper, 2)
         )
         side, self._entries = np.divmod(walls, len(target.centre))
+        self.rank = len(target.basis)
         self._signs, self._bounds = 1 - 2 * side, bounds[walls]
 
     def _beyond(self, z: np.ndarray) -> tuple[np.ndarray, float]:
@@ -90,7 +87,7 @@ def run_chain(
     motion, rank = _Motion(target), len(target.basis)
     integrator = mici.integrators.LeapfrogIntegrator(motion, _LONGEST_STEP / 2)
     transition = mici.transitions.MultinomialDynamicIntegrationTransition(
-        motion, integrator, max_tree_depth=_MOST_DOUBLINGS
+        motion, integrator, max_tree_depth=_MOST_DOUBLINGS, termination_criterion=_has_turned
     )
     state = mici.states.ChainState(pos=_start(target, motion, generator), mom=None, dir=1)
     ends, window, steps = [int(share * warmup) for share in _WINDOWS], [], [_LONGEST_STEP / 2]
@@ -112,12 +109,24 @@ def run_chain(
                 )
             if count in ends[1:] and len(window) > _TRUST:
                 state.pos = _refitted(target, state.pos, *np.swapaxes(window, 0, 1))
-                window, steps = [], steps[-1:]
+                # The last refit changes little. Restarting the gain there would leave the final
+                # step, and so the cost of every draw, to the chance of a few trajectories.
+                window, steps = [], steps if count == ends[-1] else steps[-1:]
         has_diverged = report["diverging"] or report["convergence_error"]
         has_diverged = has_diverged and target.failures == failures
         if count > warmup:
             state = _quarter_turn(motion, state, integrator.step_size, generator)
         yield target, target.place(target.change(state.pos)[0]), has_diverged
+
+
+def _has_turned(motion: _Motion, first: Any, last: Any, momentum_sum: np.ndarray) -> bool:
+    """The no-U-turn criterion, in the coordinates that the data inform and a few others.
+
+    The others all rotate alike. Counted in full, they would outvote the informed ones on a fine
+    mesh, and the length of a trajectory would depend on the mesh.
+    """
+    part = slice(motion.rank + _PRIOR_COORDINATES)
+    return any(end.mom[part] @ momentum_sum[part] < 0 for end in (first, last))
 
 
 def _quarter_turn(motion: _Motion, state: Any, step: Any, generator: np.random.Generator) -> Any:

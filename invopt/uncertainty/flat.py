@@ -68,12 +68,12 @@ class Flat:
 
     def parameters(self, x: ArrayLike) -> dict[str, Any]:
         """The physical values by name. Any leading axes of x, as of a chain, are kept."""
-        values = self._physical(x)
+        values = self.physical(x)
         return {name: values[..., places][()] for name, places in self._places.items()}
 
     def slopes(self, x: ArrayLike) -> np.ndarray:
         """The derivative of each physical value by its entry of x."""
-        return np.where(self._log, self._physical(x), self._unit)
+        return np.where(self._log, self.physical(x), self._unit)
 
     def value(self, x: ArrayLike) -> float:
         """The objective."""
@@ -158,14 +158,15 @@ class Flat:
             return None
 
     def _put(self, x: ArrayLike) -> None:
-        values = self._physical(x)
+        values = self.physical(x)
         if values.ndim > 1:
             raise InputError(f"x must be one vector, but has shape {values.shape}.")
         if not np.isfinite(values).all() or 0 in values[self._log]:
             raise SolveError("A parameter is beyond the range of floating-point numbers.")
         self._design.write(self._design.from_dense(values))
 
-    def _physical(self, x: ArrayLike) -> np.ndarray:
+    def physical(self, x: ArrayLike) -> np.ndarray:
+        """The physical values, in the order of `labels`."""
         x = x if isinstance(x, np.ndarray) and x.dtype == float else real_array(x, "x")
         if x.shape[-1:] != self.start.shape:
             raise InputError(f"x has shape {x.shape}, but there are {len(self.start)} unknowns.")

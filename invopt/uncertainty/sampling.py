@@ -25,6 +25,8 @@ from mpi4py import MPI
 # The limits that Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021) recommend.
 _WORST_R_HAT, _FEWEST_EFFECTIVE = 1.01, 400
 _MOST_DIVERGENT = 0.005  # of the draws. A steep flank, which hides nothing, causes a few.
+_HEAVY_TAIL = 0.5  # the shape of a Pareto tail, from which on it has no finite variance
+_FEWEST_FOR_TAIL = 100  # effective draws. From fewer, chance often gives a Gaussian such a shape.
 _FEWEST_DRAWS, _SHORTEST_WARMUP = 10, 150
 _WATCHED = 40  # entries of each field, for the diagnostics
 _LONGEST_LISTED = 64
@@ -185,7 +187,7 @@ def _run(
     for count, (own, x, has_diverged) in enumerate(transitions):
         if count >= warmup:
             run.draws.append(target.flat.parameters(x))
-            run.watched.append(x[watched])
+            run.watched.append(target.flat.physical(x)[watched])
             run.divergences += has_diverged
         run.evaluations, run.failures = own.evaluations, own.failures
         tick()
@@ -261,9 +263,11 @@ def _summary(design: Design, runs: list[_Run], notes: list[str]) -> Samples:
     watched, entries = np.array([run.watched for run in runs]), _watched(design)
     is_fixed = np.equal(*map(design.to_dense, design.bounds()))[np.concatenate([*entries.values()])]
     found = on_root(design.comm, lambda: _diagnostics(watched, is_fixed))
-    r_hat, sizes, ranges = {}, {}, {}
+    r_hat, sizes, ranges, heavy = {}, {}, {}, []
     parts = np.split(found, np.cumsum([len(own) for own in entries.values()])[:-1], axis=1)
-    for p, (worst, size) in zip(design.parameters, parts, strict=True):
+    for p, (worst, size, tails) in zip(design.parameters, parts, strict=True):
+        is_heavy = entries[p.name][tails > _HEAVY_TAIL]
+        heavy += [p.name if p.is_field else design.labels()[i] for i in is_heavy]
         if p.is_field:
             r_hat[p.name], sizes[p.name] = worst.max(), size.min()
             ranges[p.name] = [span_of(design.comm, v[p.name]) for v in (means, deviations)]
@@ -286,13 +290,17 @@ def _summary(design: Design, runs: list[_Run], notes: list[str]) -> Samples:
             f"{divergences} trajectories diverged, so the draws may miss a narrow part of the "
             'posterior. Try scale="log", or parameters that the data tell apart better.'
         )
-    evaluations = sum(run.evaluations for run in runs)
+    evaluations, notes = sum(run.evaluations for run in runs), list(notes)
     if failures := sum(run.failures for run in runs):
-        notes = [
-            *notes,
+        notes.append(
             f"At {failures:,} of {evaluations:,} points a solve failed or a constraint was broken. "
-            "The density counts as zero there.",
-        ]
+            "The density counts as zero there."
+        )
+    if heavy:
+        notes.append(
+            f"The tail of {listed(dict.fromkeys(heavy))} is so heavy that a few rare draws decide "
+            "the mean and the deviation. Quote the median and the quantiles instead."
+        )
     return Samples(
         draws=draws,
         means=means,
@@ -310,7 +318,7 @@ def _summary(design: Design, runs: list[_Run], notes: list[str]) -> Samples:
 
 
 def _diagnostics(watched: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
-    """R-hat and the effective size, as rows, of each entry of (chain, draw, entry)."""
+    """From (chain, draw, entry), rows of R-hat, the effective size and the tails' Pareto shape."""
     from arviz_stats.base import array_stats
 
     series, count = np.moveaxis(watched, 2, 0), watched[..., 0].size
@@ -320,5 +328,7 @@ def _diagnostics(watched: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
         r_hat = np.nan_to_num(array_stats.rhat(series), nan=np.inf, posinf=np.inf)
         tails = array_stats.ess(series, method="tail", prob=0.05)
         size = np.nan_to_num(np.minimum(array_stats.ess(series), tails))
-    size[np.ptp(series, axis=(1, 2)) == 0] = 1.0
-    return np.where(is_fixed, np.array([[1.0], [count]]), [r_hat, size])
+        shape, moves = np.zeros(len(series)), np.ptp(series, axis=(1, 2)) > 0
+        for entry in np.flatnonzero(moves & (size >= _FEWEST_FOR_TAIL)):
+            shape[entry] = array_stats.pareto_khat(series[entry])
+    return np.where(is_fixed, [[1.0], [count], [0.0]], [r_hat, np.where(moves, size, 1.0), shape])

@@ -98,15 +98,13 @@ def at_middle(samples, problem):
 @pytest.mark.slow
 @on_ranks
 @pytest.mark.parametrize(("prior", "variance"), [("matern", 1.0), ("other", 0.5 / np.tanh(0.5))])
-def test_a_field_costs_the_same_on_a_finer_mesh(prior, variance, comm):
+def test_a_field_costs_the_same_on_a_finer_mesh(prior, variance):
     grid, costs = np.linspace(-6, 3, 4000), []
     density = np.exp(-(grid**2) / 2 / variance - (np.exp(grid) - 1) ** 2 / 2 / 0.49)
     for cells in (16, 512):
         samples = drawn(problem := field(cells, prior))
         assert_follows(at_middle(samples, problem), "m", grid, density)
         costs.append(samples.evaluations)
-    if comm.size > 1 and costs[1] >= 1.5 * costs[0]:
-        pytest.xfail("On several ranks the finer mesh can cost more, for a cause not yet found.")
     assert costs[1] < 1.5 * costs[0]
 
 
@@ -144,6 +142,13 @@ def test_draws_that_are_not_good_enough_say_so():
         invopt.sample(invopt.Problem(fit.model, fit.reduced.terms[0], fit.parameters))
     with pytest.raises(invopt.InputError, match="`chains` must be"):
         invopt.sample(fit, chains=0)
+
+
+@pytest.mark.parametrize(("deviation", "is_heavy"), [(0.2, False), (3.0, True)])
+def test_a_mean_that_rests_on_a_few_draws_is_named(deviation, is_heavy):
+    k = invopt.Parameter("k", invopt.interval(1.0, 2).mesh, 1.0, scale="log")
+    problem = invopt.Problem(None, invopt.tikhonov(ufl.ln(k)) / deviation**2, [k])
+    assert ("tail of k" in str(drawn(problem, draws=150, warmup=0))) == is_heavy
 
 
 def test_arviz_takes_the_draws():
