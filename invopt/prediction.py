@@ -1,4 +1,8 @@
-"""Error bars on what a fitted model predicts."""
+"""Error bars on what a fitted model predicts.
+
+A prediction with the gradient g in the parameters has the variance g' C g, where C is their
+covariance. This is the linear propagation of errors, or delta method.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +22,7 @@ from invopt.parameters.parameter import Parameter
 from invopt.problem import Problem
 from invopt.ranks import anywhere
 from invopt.simulation import blank_misfit
-from invopt.uncertainty.low_rank import LowRank, curvature_of
+from invopt.uncertainty.low_rank import curvature_of
 from invopt.uncertainty.posterior import posterior_at
 from invopt.uncertainty.terms import terms_of_fit
 
@@ -68,12 +72,24 @@ def predict(
     the linearised model. It holds no noise of a future reading.
 
     Args:
+        problem: The solved `Problem` or `Experiments`.
         quantity: A term or a scalar form, or a list of these, or a formula of the parameters such
             as k / c. With `points`, any expression.
         points: Where the expression is read, as in `simulate`.
         times: When it is read. By default, at the end of each step.
         model: The situation to predict, such as another load. By default, the problem's own. Its
             parameters get the fitted values of the same names.
+
+    Example:
+        A diffusivity, from a conductivity of 40 +/- 2 W/(m K):
+
+        >>> k = invopt.Parameter("k", invopt.interval(1.0, 2).mesh, 30.0)
+        >>> misfit = invopt.PointMisfit(k, invopt.Measurements([0.5], [40.0], sigma=2.0))
+        >>> problem = invopt.Problem(None, misfit, [k])
+        >>> result = problem.solve()
+        >>> diffusivity = invopt.predict(problem, k / 4e6)
+        >>> print(f"{diffusivity.value:.1e} +/- {diffusivity.standard_error:.0e}")
+        1.0e-05 +/- 5e-07
     """
     if not isinstance(problem, Problem):
         raise InputError(f"predict takes an invopt.Problem, but got a {type(problem).__name__}.")
@@ -119,8 +135,7 @@ def predict(
     gradients *= curvature.free
     is_open = curvature.is_undetermined(gradients)
     errors, independent = np.where(is_open, np.nan, covariance.deviations_of(gradients))
-    notes += curvature.notes if isinstance(curvature, LowRank) else []
-    notes += covariance.notes(errors, independent)
+    notes += curvature.notes() + covariance.notes(errors, independent)
     if is_open.any():
         notes.append("The prediction depends on parameters that the data do not determine.")
     return Prediction(values, errors.reshape(np.shape(values))[()], notes)

@@ -61,6 +61,15 @@ def matern(field: Any, *, deviation: Any, length: float, mean: Any = 0) -> Term:
         deviation: The standard deviation at each point: one number, or one for each component.
         length: The distance, or the time, at which the correlation has fallen to about 0.14.
         mean: The expected values, given like the prior of `tikhonov`.
+
+    Example:
+        A conductivity within a factor of about two of 15 W/(m K), which varies over 50 mm:
+
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> V = fem.functionspace(invopt.interval(0.1, 20).mesh, ("Lagrange", 1))
+        >>> k = invopt.Parameter("k", V, 15.0, scale="log")
+        >>> prior = invopt.matern(ufl.ln(k / 15), deviation=0.7, length=0.05)
     """
     return labelled(Matern(field, deviation, length, mean), "Matern prior", field)
 
@@ -219,6 +228,7 @@ def _deviations(
     ends = comm.allgather([nodes.min(axis=0, initial=np.inf), nodes.max(axis=0, initial=-np.inf)])
     lowest, highest = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
     tilt, gaps = (nodes - lowest) @ _TILT, np.full(len(nodes), np.inf)
+    exact = np.full(len(nodes), np.nan)
     diagonals = list(product((-1, 1), repeat=space.mesh.geometry.dim))
     for count in range(min(_MEASURED_NODES, global_size(space) // width)):
         # The corners come first, and then always the node that is furthest from those so far.
@@ -231,6 +241,7 @@ def _deviations(
             unit[width * scores.argmax()] = 1.0
         places.append(comm.bcast(nodes[scores.argmax()] if comm.rank == owner else None, owner))
         logs.append(np.log(total(comm, masses @ solver.solve(unit) ** 2)) / 2)
+        exact[unit[::width] > 0] = logs[-1]
         gaps = np.minimum(gaps, np.linalg.norm(nodes - places[-1], axis=1))
     # A distortion reaches about a quarter of the length into the body.
     reach = min(length, np.linalg.norm(highest - lowest) or length) / 4
@@ -241,4 +252,5 @@ def _deviations(
 
     usual, matrix = np.median(logs), [kernel(np.array(places), place) for place in places]
     amounts = np.linalg.solve(matrix + 1e-6 * np.eye(len(logs)), np.array(logs) - usual)
-    return np.exp(usual + sum(a * kernel(nodes, p) for a, p in zip(amounts, places, strict=True)))
+    kriged = usual + sum(a * kernel(nodes, p) for a, p in zip(amounts, places, strict=True))
+    return np.exp(np.where(np.isnan(exact), kriged, exact))

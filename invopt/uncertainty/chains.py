@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from invopt.errors import SolveError
-from invopt.uncertainty.whitening import Whitened
+from invopt.uncertainty.whitening import Whitening
 
 import mici
 import numpy as np
@@ -31,12 +31,13 @@ _MOST_WIDENING = 4.0  # of the draws' variance, where the gradient tells nothing
 
 
 class _Motion(mici.systems.EuclideanMetricSystem):
-    def __init__(self, target: Whitened) -> None:
+    """The split Hamiltonian. `h2` is Mici's name for the part whose flow is known exactly."""
+
+    def __init__(self, target: Whitening) -> None:
         super().__init__(lambda z: self._beyond(z)[1], grad_neg_log_dens=self._beyond)
         self._target, bounds = target, np.append(target.flat.lower, target.flat.upper)
-        walls = np.flatnonzero(
-            np.isfinite(bounds) & np.tile(target.flat.lower < target.flat.upper, 2)
-        )
+        is_free = target.flat.lower < target.flat.upper
+        walls = np.flatnonzero(np.isfinite(bounds) & np.tile(is_free, 2))
         side, self._entries = np.divmod(walls, len(target.centre))
         self.rank = len(target.basis)
         self._signs, self._bounds = 1 - 2 * side, bounds[walls]
@@ -59,10 +60,8 @@ class _Motion(mici.systems.EuclideanMetricSystem):
         def at_walls(vector: np.ndarray) -> np.ndarray:
             return signs * target.change(vector)[0][entries] if len(entries) else np.zeros(0)
 
-        gaps, swings = (
-            signs * (target.centre[entries] - self._bounds),
-            at_walls(z) + 1j * at_walls(v),
-        )
+        gaps = signs * (target.centre[entries] - self._bounds)
+        swings = at_walls(z) + 1j * at_walls(v)
         for _ in range(_MOST_REFLECTIONS):
             # The distance from a wall is gap + |swing| cos(t - angle of swing).
             reached = np.flatnonzero(abs(swings) > gaps)
@@ -80,8 +79,8 @@ class _Motion(mici.systems.EuclideanMetricSystem):
 
 
 def run_chain(
-    target: Whitened, warmup: int, draws: int, generator: np.random.Generator
-) -> Iterator[tuple[Whitened, np.ndarray, bool]]:
+    target: Whitening, warmup: int, draws: int, generator: np.random.Generator
+) -> Iterator[tuple[Whitening, np.ndarray, bool]]:
     """Yield for each draw, of the warm-up too: the chain's target, x, and whether it diverged."""
     target = copy.copy(target)
     motion, rank = _Motion(target), len(target.basis)
@@ -100,13 +99,10 @@ def run_chain(
             gain = 2 / (1 + len(steps)) ** 0.6
             step = steps[-1] * np.exp(gain * (report["av_metrop_accept_prob"] - _ACCEPTANCE))
             steps.append(min(step, _LONGEST_STEP))
-            integrator.step_size = (
-                np.median(steps[len(steps) // 2 :]) if count == warmup else steps[-1]
-            )
+            integrator.step_size = np.median(steps[len(steps) // 2 if count == warmup else -1 :])
             if count > ends[0]:
-                window.append(
-                    (state.pos[:rank], (motion.grad_neg_log_dens(state) + state.pos)[:rank])
-                )
+                slope = motion.grad_neg_log_dens(state) + state.pos
+                window.append((state.pos[:rank], slope[:rank]))
             if count in ends[1:] and len(window) > _TRUST:
                 state.pos = _refitted(target, state.pos, *np.swapaxes(window, 0, 1))
                 # The last refit changes little. Restarting the gain there would leave the final
@@ -143,7 +139,7 @@ def _quarter_turn(motion: _Motion, state: Any, step: Any, generator: np.random.G
     return transition.sample(state, generator)[0]
 
 
-def _start(target: Whitened, motion: _Motion, generator: np.random.Generator) -> np.ndarray:
+def _start(target: Whitening, motion: _Motion, generator: np.random.Generator) -> np.ndarray:
     """A draw from the Laplace approximation, drawn in until its density is not negligible."""
     highest = target.flat.value(target.centre) + target.size + _FAR**2
     for attempt in range(_MOST_STARTS):
@@ -156,7 +152,7 @@ def _start(target: Whitened, motion: _Motion, generator: np.random.Generator) ->
 
 
 def _refitted(
-    target: Whitened, z: np.ndarray, places: np.ndarray, slopes: np.ndarray
+    target: Whitening, z: np.ndarray, places: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
     """Change the target's coordinates to suit some draws and their gradients. Gives z in these.
 

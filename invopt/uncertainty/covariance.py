@@ -1,10 +1,14 @@
-"""The covariance of a fit's optimum, for numbers and fields alike."""
+"""The covariance of a fit's optimum, for numbers and fields alike.
+
+Noise changes the objective's gradient by g, and so moves the optimum by -H^-1 g. That gives the
+"sandwich" covariance H^-1 S H^-1. With independent noise of the stated sigma, S is H.
+"""
 
 from invopt.uncertainty.curvature import Curvature, root_of
 from invopt.uncertainty.evidence import Evidence
 from invopt.uncertainty.noise import PRIOR_NOTE, UNEVEN_NOTE, Noise
 from invopt.uncertainty.serial import excess_scatter
-from invopt.uncertainty.terms import listed
+from invopt.uncertainty.terms import listed, span_of, span_text
 
 import numpy as np
 
@@ -12,7 +16,7 @@ _ROUGH_ABOVE = 1e11  # a ratio of variances beyond which the smaller keeps few d
 
 
 class Covariance:
-    """H^-1 S H^-1, with H the Gauss-Newton Hessian and S the covariance of the gradient.
+    """H^-1 S H^-1, where H is the Gauss-Newton Hessian and S the covariance of the gradient.
 
     That holds whether or not the weights suit the noise, and whether or not it is independent.
 
@@ -27,13 +31,11 @@ class Covariance:
 
     def __init__(self, curvature: Curvature, noise: Noise | None) -> None:
         self.curvature, self._noise = curvature, noise
-        self.scale, self.spread = 1.0, curvature.basis
-        self.independent = self.spread
+        self.scale = noise.prior_factor if noise else 1.0
+        self.spread = self.independent = curvature.basis
         if noise is None or not len(curvature.basis):
-            self.scale = noise.prior_factor if noise else 1.0
             return
         # S is kept as a sum of squares, so nothing cancels where misfits differ widely in size.
-        self.scale = noise.prior_factor
         least = min(self.scale, *noise.factors.values())
         roots = [least**0.5 * np.eye(len(curvature.basis))]
         roots += [
@@ -82,14 +84,12 @@ class Covariance:
 
     def _growth_note(self, noise: Noise, deviations: np.ndarray, independent: np.ndarray) -> str:
         ratios = deviations[independent > 0] / independent[independent > 0]
-        ends = ratios.min(initial=np.inf), ratios.max(initial=1.0)
-        lows, highs = zip(*self.curvature.design.comm.allgather(ends), strict=True)
-        span = dict.fromkeys(f"{end:.1f}" for end in (min(*lows, max(highs)), max(highs)))
+        growth = span_text(span_of(self.curvature.design.comm, ratios) or [1.0], ".1f")
         found = dict.fromkeys(f"{rows.persistence:.3f}" for rows in noise.correlated)
         return (
             f"Successive residuals of {listed(rows.name for rows in noise.correlated)} are "
             f"correlated ({listed(found)}), unlike independent noise. The error bars allow for "
-            f"that, and grew by a factor of {' to '.join(span)}. If the cause is an error of the "
+            f"that, and grew by a factor of {growth}. If the cause is an error of the "
             "model, they are only a guide."
         )
 

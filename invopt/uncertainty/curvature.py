@@ -8,12 +8,14 @@ evidence, predictions and the sampler each need only small dense matrices, whate
 from functools import cached_property
 
 from invopt.derivatives.reduced import Reduced
-from invopt.errors import InputError
 from invopt.ranks import total
-from invopt.uncertainty.identifiability import Inverse, is_seen, on_bound
-from invopt.uncertainty.terms import Terms, listed
+from invopt.uncertainty.inverse import Inverse
+from invopt.uncertainty.terms import Terms
 
 import numpy as np
+
+_INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that round-off can make
+_ON_BOUND = 1e-10  # a value that has been through the optimiser's scaling may miss its bound so far
 
 
 class Curvature:
@@ -26,29 +28,22 @@ class Curvature:
         basis: Rows B such that B H B' is the identity.
         free: Marks the entries that may move.
         logarithmic: Marks those that are Gaussian in their logarithm.
+        misfit_roots: For each misfit, rows L such that L'L is its weighted Hessian along the basis.
+        prior_hessian: That of the regularisers, along the basis.
+        without_prior: The number of directions of the basis that the regularisers leave free.
+        eigenvalues, remainder, is_truncated: As in `Laplace`.
     """
 
     basis: np.ndarray
     free: np.ndarray
     logarithmic: np.ndarray
+    misfit_roots: dict[int, np.ndarray]
+    prior_hessian: np.ndarray
+    without_prior: int
+    eigenvalues, remainder, is_truncated = np.zeros(0), 0.0, False
 
     def __init__(self, reduced: Reduced, terms: Terms) -> None:
         self.reduced, self.design, self.terms = reduced, reduced.design, terms
-
-    @property
-    def misfit_roots(self) -> dict[int, np.ndarray]:
-        """For each misfit, rows L such that L'L is its weighted Hessian along the basis."""
-        raise NotImplementedError
-
-    @property
-    def prior_hessian(self) -> np.ndarray:
-        """That of the regularisers, along the basis."""
-        raise NotImplementedError
-
-    @property
-    def without_prior(self) -> int:
-        """The number of directions of the basis that the regularisers leave free."""
-        raise NotImplementedError
 
     @cached_property
     def responses(self) -> dict[int, np.ndarray]:
@@ -61,6 +56,13 @@ class Curvature:
             for rows in self.terms.rows
             if (found := slopes[rows.index]) is not None
         }
+
+    def notes(self) -> list[str]:
+        """What was left out or estimated."""
+        return []
+
+    def check_determined(self) -> None:
+        """Raise an error if some direction has no curvature."""
 
     def rest_variances(self) -> np.ndarray:
         """The diagonal of what the inverse of H holds beyond B'B."""
@@ -94,8 +96,7 @@ class Dense(Curvature):
         self, reduced: Reduced, terms: Terms, free: np.ndarray, normals: np.ndarray | None = None
     ) -> None:
         super().__init__(reduced, terms)
-        design = self.design
-        self._normals = np.zeros((0, design.size)) if normals is None else normals
+        design, self._normals = self.design, normals
         self._free, self.logarithmic = design.to_dense(1.0 * free) > 0, design.logarithmic
         used = np.flatnonzero(terms.misfits).tolist()
         self._hessians = {index: self._hessian(terms.only(index)) for index in used}
@@ -124,6 +125,9 @@ class Dense(Curvature):
     @cached_property
     def without_prior(self) -> int:
         return len(self.basis) - len(self._inverse(self.prior).root)
+
+    def check_determined(self) -> None:
+        self.inverse.check_determined(self.design.labels())
 
     def is_undetermined(self, gradients: np.ndarray) -> np.ndarray:
         scaled = np.array([self.design.to_dense(row) for row in gradients]) * self.inverse.unit
@@ -157,6 +161,22 @@ class Dense(Curvature):
             self._free[entry] = len(self._inverse(hessian).root) == rank
 
 
+def is_seen(terms: Terms, direction: np.ndarray, value: float, slope: float) -> bool:
+    """Whether the data's slope along a direction is more than round-off.
+
+    Scaling would blow round-off up. But a slope that is negligible over the parameter's own size
+    is also what a value near zero gives, and only a trial step tells the two apart.
+    """
+    if slope == 0 or abs(value) * slope > _INVISIBLE * terms.signal:
+        return bool(slope)
+    wanted = 1e-4 * terms.signal
+    return bool(wanted == 0 or 0.5 < terms.change_along(direction * wanted / slope) / wanted < 2)
+
+
+def on_bound(values: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    return np.isfinite(bound) & (abs(values - bound) <= _ON_BOUND * abs(bound))
+
+
 def off_bounds(reduced: Reduced) -> np.ndarray:
     """Marks this rank's entries that lie on no bound."""
     design = reduced.design
@@ -169,13 +189,3 @@ def root_of(matrix: np.ndarray) -> np.ndarray:
     divisors = np.where(sizes > 0, sizes, 1.0)
     values, turns = np.linalg.eigh(matrix / np.outer(divisors, divisors))
     return (turns * values.clip(0) ** 0.5).T * sizes
-
-
-def check_determined(inverse: Inverse, labels: list[str]) -> None:
-    if inverse.undetermined.any():
-        names = dict.fromkeys(np.array(labels)[inverse.undetermined].tolist())
-        raise InputError(
-            f"Neither the data nor the regularisers determine {listed(names)}"
-            f"{' separately' * (len(names) > 1)}, so there is no finite error bar. Add a "
-            "tikhonov term, or hold a parameter fixed."
-        )

@@ -9,6 +9,7 @@ from typing import Any
 
 from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError, SolveError
+from invopt.parameters.checks import time_slack
 from invopt.parameters.design import Design
 from invopt.uncertainty.curvature import Curvature
 from invopt.uncertainty.readings import per_term
@@ -18,9 +19,7 @@ import numpy as np
 
 # The whole bias is up to twice the shift. Up to this shift, 95 % intervals still cover 90 %.
 _HARMLESS = 0.3
-_CAUSE = (
-    0.05  # of a pattern's square. Halving changes a pattern of the steps alone by 0.25 or more.
-)
+_CAUSE = 0.05  # of a pattern's square. Halving changes one that the steps cause by 0.25 or more.
 _IDLE_STEP = 1e-6  # the share of a step over which the loads hardly change
 _IDLE_CHANGE = 0.01  # of what halving changes. A residual that holds its step gives about 1.
 
@@ -54,6 +53,8 @@ def _changes_by_steps(reduced: ReducedModel) -> list[np.ndarray | None]:
         pairs = zip(filter(None, after), filter(None, before), strict=True)
         return [(new.simulated - old.simulated).ravel() for new, old in pairs]
 
+    if _steps_cannot_matter(reduced, [found.times for found in before if found]):
+        return [None] * len(before)
     try:
         halved = changes(0.5)
         if halved and reduced.model.fixes_step:
@@ -66,6 +67,19 @@ def _changes_by_steps(reduced: ReducedModel) -> list[np.ndarray | None]:
     finally:
         reduced.values()  # puts its own state back into the functions that the models share
     return [halved.pop(0) if halved and found else None for found in before]
+
+
+def _steps_cannot_matter(reduced: ReducedModel, read_at: list[np.ndarray | None]) -> bool:
+    """Whether these are load steps without a memory, such as elastic ones, read only at steps."""
+    model, stepper = reduced.model, reduced.stepper
+    if model.times is None or not model.fixes_step:
+        return False
+    equations = [o for link in stepper.links for o in (link.residual, *link.boundary.values())]
+    past = {y for link in stepper.links for y in link.states[link.model.width :]}
+    times = np.concatenate([[], *(own for own in read_at if own is not None)])
+    slack = time_slack(model.times)
+    before, after = (np.searchsorted(model.times, times + gap) for gap in (-slack, slack))
+    return not past & stepper.graph.sources(equations) and bool(np.all(before < after))
 
 
 def check_finer(design: Design, finer: Any) -> None:

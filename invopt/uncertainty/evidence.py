@@ -61,9 +61,15 @@ class Evidence:
         best = np.argmax(self._losses <= (_ONE_SIGMA if self.is_unbounded else 0.0))
         self.decades = float(_DECADES[best])
 
-    def plausible_factors(self) -> np.ndarray:
-        """The least and the greatest that lie within one standard deviation of the best."""
-        return 10.0 ** _DECADES[self._losses <= _ONE_SIGMA][[0, -1]]
+    def note(self) -> str:
+        """Which factors lie within one standard deviation of the best."""
+        if self.is_unbounded:
+            return (
+                "The data show no more detail than the strongest regularisers allow. The weight is "
+                "the weakest that explains them as well, so that the error bars do not vanish."
+            )
+        least, most = 10.0 ** _DECADES[self._losses <= _ONE_SIGMA][[0, -1]]
+        return f"The evidence allows {least:.2g} to {most:.2g} times this weight."
 
     def doubts(self) -> list[str]:
         """A note, if the data rule out regularisers as strong as the present ones."""

@@ -7,7 +7,7 @@ from typing import Any
 from invopt.errors import InputError, SolveError
 from invopt.parameters.piecewise import knots_of
 from invopt.reals import real_array
-from invopt.uncertainty.readings import jacobian
+from invopt.uncertainty.readings import jacobian, surveys
 from invopt.uncertainty.terms import Fit, Rows, Terms
 
 import numpy as np
@@ -56,44 +56,67 @@ class Flat:
         """The problem's constraints, each as a `scipy.optimize.NonlinearConstraint`."""
         from scipy.optimize import NonlinearConstraint
 
+        value, gradient = self._value, self._gradient
         return [
             NonlinearConstraint(
-                partial(self._value, c.weights),
-                c.lower,
-                c.upper,
-                partial(self._gradient, c.weights),
+                partial(value, c.weights), c.lower, c.upper, partial(gradient, c.weights)
             )
             for c in self._problem.limits
         ]
 
     def parameters(self, x: ArrayLike) -> dict[str, Any]:
-        """The physical values by name. Any leading axes of x, as of a chain, are kept."""
+        """The physical values by name. Any leading axes of x, as of a chain, are kept.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         values = self.physical(x)
         return {name: values[..., places][()] for name, places in self._places.items()}
 
     def slopes(self, x: ArrayLike) -> np.ndarray:
-        """The derivative of each physical value by its entry of x."""
+        """The derivative of each physical value by its entry of x.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         return np.where(self._log, self.physical(x), self._unit)
 
     def value(self, x: ArrayLike) -> float:
-        """The objective."""
+        """The objective.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         return self._value(self._problem.weights, x)
 
     __call__ = value
 
     def gradient(self, x: ArrayLike) -> np.ndarray:
-        """The objective's gradient in x."""
+        """The objective's gradient in x.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         return self._gradient(self._problem.weights, x)
 
     def hessian(self, x: ArrayLike) -> np.ndarray:
-        """The objective's Hessian in x."""
+        """The objective's Hessian in x.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         slopes, work = self.slopes(x), partial(self._reduced.hessian, self._problem.weights)
         if (matrix := self._at(x, work)) is None:
             return np.zeros((len(slopes), len(slopes)))
         return slopes[:, None] * matrix * slopes + np.diag(self._log * self.gradient(x))
 
     def hessian_vector(self, x: ArrayLike, direction: ArrayLike) -> np.ndarray:
-        """The objective's Hessian in x, times a direction."""
+        """The objective's Hessian in x, times a direction.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+            direction: A change of x.
+        """
         slopes, design, direction = self.slopes(x), self._design, np.asarray(direction)
         vector = design.from_dense(slopes * direction)
         work = partial(self._reduced.hessian_vector, self._problem.weights, vector)
@@ -102,7 +125,11 @@ class Flat:
         return slopes * design.to_dense(product) + self._log * self.gradient(x) * direction
 
     def log_probability(self, x: ArrayLike) -> float:
-        """Minus the objective, or minus infinity outside the bounds and the constraints."""
+        """Minus the objective, or minus infinity outside the bounds and the constraints.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         if np.any((np.asarray(x) < self.lower) | (np.asarray(x) > self.upper)):
             return -np.inf
         if (values := self._at(x, self._reduced.values)) is None:
@@ -111,22 +138,27 @@ class Flat:
         return -float(self._problem.weights @ values) if is_allowed else -np.inf
 
     def residuals(self, x: ArrayLike) -> np.ndarray:
-        """For an objective of misfits alone, the vector whose half squared length it is."""
+        """For an objective of misfits alone, the vector whose half squared length it is.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         if (misfits := self._at(x, self._misfits)) is None:
             return np.full(self.residuals(self.start).size, np.inf)
         return np.concatenate([rows.weight**0.5 * rows.residuals for rows in misfits])
 
     def jacobian(self, x: ArrayLike) -> np.ndarray:
-        """The derivative of `residuals` by x."""
+        """The derivative of `residuals` by x.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         self._put(x)
-        misfits, sizes = (
-            self._misfits(),
-            [c.measured.size if c else 0 for c in self._reduced.comparisons()],
-        )
+        misfits = self._misfits()
+        sizes = [found.measured.size if found else 0 for found in surveys(self._reduced)]
         parts = np.split(jacobian(self._reduced) * self.slopes(x), np.cumsum(sizes))
-        return np.vstack(
-            [r.weight**0.5 * r.comparison.standardised(parts[r.index]) for r in misfits]
-        )
+        rows = [r.weight**0.5 * r.comparison.standardised(parts[r.index]) for r in misfits]
+        return np.vstack(rows)
 
     def _misfits(self) -> list[Rows]:
         terms = Terms(self._reduced, self._problem.weights)
@@ -166,7 +198,11 @@ class Flat:
         self._design.write(self._design.from_dense(values))
 
     def physical(self, x: ArrayLike) -> np.ndarray:
-        """The physical values, in the order of `labels`."""
+        """The physical values, in the order of `labels`.
+
+        Args:
+            x: The scaled unknowns, in the order of `labels`.
+        """
         x = x if isinstance(x, np.ndarray) and x.dtype == float else real_array(x, "x")
         if x.shape[-1:] != self.start.shape:
             raise InputError(f"x has shape {x.shape}, but there are {len(self.start)} unknowns.")

@@ -1,26 +1,23 @@
-"""Finds what the data cannot determine, and puts it into words."""
+"""Says in words which parameters are unidentifiable, and which combinations of them are not.
 
-from collections.abc import Callable, Iterator
+A direction in which the Gauss-Newton Hessian has no curvature changes no reading. Those across
+such directions are brought to echelon form, and tried as products of powers and as sums.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
-from invopt.uncertainty.terms import Terms, listed
+from invopt.optimize.result import Abscissa
+from invopt.uncertainty.inverse import Inverse, complement
+from invopt.uncertainty.labels import units_and_knots
+from invopt.uncertainty.terms import Fit, Terms, listed
 
 import numpy as np
 
-# The Hessian is a product of Jacobians, so its round-off hides singular values below 1e-8.
-_SINGULAR = 1e-12
-_INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that round-off can make
-_TRIAL_STEP = 0.05
+_TRIAL_STEP = 0.05  # relative, and long enough to tell a product from a sum
 _MOST_SPELT_OUT = 6
-_ON_BOUND = (
-    1e-10  # a value that has been through the optimiser's scaling may miss its bound by this
-)
 _LOOSE = 20  # a knot's error over the usual one of its curve, where the run barely reaches it
-
-
-def on_bound(values: np.ndarray, bound: np.ndarray) -> np.ndarray:
-    return np.isfinite(bound) & (abs(values - bound) <= _ON_BOUND * abs(bound))
 
 
 def hardly_determined(errors: np.ndarray) -> np.ndarray:
@@ -29,62 +26,65 @@ def hardly_determined(errors: np.ndarray) -> np.ndarray:
     return errors > _LOOSE * (np.quantile(known, 0.5, method="lower") if known.size else np.inf)
 
 
-def is_seen(terms: Terms, direction: np.ndarray, value: float, slope: float) -> bool:
-    """Whether the data's slope along a direction is more than round-off.
+class Curves:
+    """The parameters of a fit that are numbers at knots. Arrays are in the dense order."""
 
-    Scaling would blow round-off up. But a slope that is negligible over the parameter's own size
-    is also what a value near zero gives, and only a trial step tells the two apart.
-    """
-    if slope == 0 or abs(value) * slope > _INVISIBLE * terms.signal:
-        return bool(slope)
-    wanted = 1e-4 * terms.signal
-    return bool(wanted == 0 or 0.5 < terms.change_along(direction * wanted / slope) / wanted < 2)
+    def __init__(self, problem: Fit) -> None:
+        self._reduced, self._design = problem.reduced, (design := problem.reduced.design)
+        knots = units_and_knots(problem)[1]
+        self._curves = [
+            (p.name, knots[p.name], design.dense_slices[p.name])
+            for p in design.parameters
+            if p.name in knots and not p.is_field
+        ]
+
+    def unreached_notes(self, unseen: np.ndarray, is_open: np.ndarray) -> list[str]:
+        """Name the knots that are wholly unseen, and take their marks out of `unseen`."""
+        notes = []
+        for name, axis, entries in self._curves:
+            is_unseen = unseen[entries].reshape(len(axis.values), -1)  # a view
+            if (marks := is_unseen.all(axis=1)).any():
+                is_unseen[marks] = False
+                is_set = not is_open[entries].reshape(len(marks), -1)[marks].any()
+                notes.append(
+                    f"{name} is undetermined at {_places(axis, marks)}: the run never reaches "
+                    f"{'that knot' if marks.sum() == 1 else 'those knots'}, or no reading "
+                    "responds. "
+                    + (
+                        "The regulariser alone sets it."
+                        if is_set
+                        else "The value there means nothing."
+                    )
+                )
+        return notes
+
+    def probed_notes(self, terms: Terms) -> list[str]:
+        """The same without a whole Hessian: its product with a random vector is zero there."""
+        if not self._curves:
+            return []
+        design = self._design
+        probe = design.from_dense(np.random.default_rng(0).uniform(1, 2, design.size))
+        unseen, is_open = (
+            design.to_dense(self._reduced.hessian_vector(weights, probe, gauss_newton=True)) == 0
+            for weights in (terms.misfits, terms.regularisers)
+        )
+        return self.unreached_notes(unseen, is_open)
+
+    def loose_notes(self, errors: np.ndarray) -> list[str]:
+        notes = []
+        for name, axis, entries in self._curves:
+            loose = hardly_determined(errors[entries].reshape(len(axis.values), -1).max(axis=1))
+            if loose.any():
+                notes.append(
+                    f"{name} is hardly determined at {_places(axis, loose)}: the error is far "
+                    "larger than at its other knots."
+                )
+        return notes
 
 
-class Inverse:
-    """The inverse of a semi-definite matrix within the directions that are free to move.
-
-    The matrix is scaled to a unit diagonal first, so nothing here depends on units.
-
-    Args:
-        free: Marks the entries that take part.
-        normals: Rows to which every direction must be orthogonal.
-
-    Attributes:
-        matrix: A generalised inverse. It is right for whatever is orthogonal to `null`.
-        root: Rows such that `root.T @ root` is `matrix`.
-        null: Orthonormal columns, in scaled variables, along which there is no curvature.
-        undetermined: Marks the entries that move along `null`.
-        pinned: Marks the entries that the normals leave no room to move.
-    """
-
-    def __init__(self, hessian: np.ndarray, free: np.ndarray, normals: np.ndarray) -> None:
-        diagonal = abs(hessian.diagonal())
-        self.unit = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        basis = np.eye(len(free))[:, free]
-        basis = basis @ _complement((normals * self.unit) @ basis)
-        scaled = self.unit[:, None] * hessian * self.unit
-        curvatures, axes = np.linalg.eigh(basis.T @ scaled @ basis)
-        floor = _SINGULAR * curvatures.max(initial=1.0)
-        seen, axes = curvatures > floor, basis @ axes
-        self.is_indefinite = bool(curvatures.min(initial=0.0) < -1e3 * floor)
-        self.root = (axes[:, seen] / curvatures[seen] ** 0.5).T * self.unit
-        self.matrix = self.root.T @ self.root
-        self.null = axes[:, ~seen]
-        # Round-off turns the null space towards the weakest direction that is seen.
-        self.blur = float(np.clip(1e-14 / curvatures[seen].min(initial=1.0), 1e-7, 1e-3))
-        self.undetermined = np.linalg.norm(self.null, axis=1) > self.blur
-        self.pinned = free & (np.linalg.norm(basis, axis=1) < 1e-9)
-
-    def groups(self) -> Iterator[np.ndarray]:
-        """The sets of entries that can make up for one another."""
-        from scipy.sparse.csgraph import connected_components
-
-        entries = np.flatnonzero(self.undetermined)
-        lengths = np.linalg.norm(self.null[entries], axis=1, keepdims=True)
-        null = self.null[entries] / lengths
-        count, group = connected_components(abs(null @ null.T) > 1e-3)
-        return (entries[group == number] for number in range(count))
+def _places(axis: Abscissa, marks: np.ndarray) -> str:
+    """Some knots, as in "temperature 900 and 1200 K"."""
+    return f"{axis.name} {listed(f'{x:g}' for x in axis.values[marks])} {axis.unit}".rstrip()
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def describe_group(
     seen = _echelon(seen, inverse.blur)
 
     def holds(rows: np.ndarray, scale: np.ndarray, move: Callable) -> bool:
-        step = _complement(rows * scale)
+        step = complement(rows * scale)
         step = step @ np.sqrt(np.arange(1.0, 1 + step.shape[1]))
         step *= scale * _TRIAL_STEP / abs(step).max()
         trial = np.zeros(len(values))
@@ -144,15 +144,6 @@ def describe_group(
             variance = item.gradient @ covariance[np.ix_(group, group)] @ item.gradient
             texts[-1] += f" +/- {max(variance, 0.0) ** 0.5:.3g}"
     return f"{start}: {where}only {listed(texts)} {'is' if len(texts) == 1 else 'are'} determined."
-
-
-def _complement(rows: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span what is orthogonal to the rows."""
-    lengths = np.linalg.norm(rows, axis=1)
-    if not lengths.any():
-        return np.eye(rows.shape[1])
-    _, sizes, axes = np.linalg.svd(rows[lengths > 0] / lengths[lengths > 0, None])
-    return axes[np.sum(sizes > 1e-10) :].T
 
 
 def _echelon(rows: np.ndarray, blur: float) -> np.ndarray:

@@ -1,4 +1,10 @@
-"""The Hessian of a fit of fields, as the prior's sparse matrix plus a part of low rank."""
+"""The Hessian of a fit of fields, as the prior's sparse matrix plus a part of low rank.
+
+Readings inform only a few smooth patterns of a field, however fine its mesh. So the generalised
+eigenvalues of the misfit's Hessian against the prior's precision R fall quickly, and with the
+leading eigenpairs (s, v) the covariance is R^-1 - sum(s / (1 + s) v v'). Each Hessian product takes
+a tangent and an adjoint solve.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,8 +13,8 @@ from functools import cached_property
 from invopt.derivatives.reduced import Reduced
 from invopt.errors import InputError
 from invopt.ranks import total
-from invopt.uncertainty.curvature import Curvature, Dense, check_determined, off_bounds
-from invopt.uncertainty.identifiability import Inverse, is_seen
+from invopt.uncertainty.curvature import Curvature, Dense, is_seen, off_bounds
+from invopt.uncertainty.inverse import Inverse
 from invopt.uncertainty.prior import Prior
 from invopt.uncertainty.terms import Terms
 
@@ -52,11 +58,7 @@ def curvature_of(
 
 
 class LowRank(Curvature):
-    """From Hessian products, as many as the data inform patterns.
-
-    Attributes:
-        eigenvalues, remainder, is_truncated: As in `Laplace`.
-    """
+    """From Hessian products, as many as the data inform patterns."""
 
     # A change of the design is Z a + y. The rows of Z are the prior's other directions, and y is
     # what its matrix R covers. Given y, a is Gaussian around -C W y with the covariance C, where
@@ -108,9 +110,7 @@ class LowRank(Curvature):
         sizes = np.where(own.diagonal() > 0, own.diagonal(), 1.0) ** 0.5
         return int(np.sum(np.linalg.eigvalsh(left / np.outer(sizes, sizes)) < _TIED))
 
-    @property
     def notes(self) -> list[str]:
-        """What was left out or estimated."""
         notes = []
         if self.is_truncated:
             notes.append(
@@ -189,9 +189,8 @@ class LowRank(Curvature):
         units = total(prior.comm, np.sum(probes * products, axis=1))[:, None] ** -0.5
         factor = nystrom_factor(prior.comm, units * probes, units * products)
         coupling = self.inner(prior.others * is_sensed[:, None], factor) @ factor + self._from_prior
-        hessian, count = self.inner(coupling, prior.others), len(coupling)
-        inverse = Inverse((hessian + hessian.T) / 2, np.ones(count, bool), np.zeros((0, count)))
-        check_determined(inverse, prior.labels)
+        inverse = Inverse(self.inner(coupling, prior.others), np.ones(len(coupling), bool))
+        inverse.check_determined(prior.labels)
         self._root, self._coupling = inverse.root @ prior.others, inverse.root @ coupling
         return factor
 

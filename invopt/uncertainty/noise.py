@@ -1,4 +1,8 @@
-"""Finds how noisy the data are."""
+"""Finds how noisy the data are, and tests a stated sigma against the residuals.
+
+Without a sigma, the variance is the sum of the squared residuals over their degrees of freedom:
+the number of readings, less the number of unknowns that these (and not the prior) determine.
+"""
 
 import math
 from collections.abc import Sequence

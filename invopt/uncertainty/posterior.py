@@ -8,14 +8,13 @@ from invopt.errors import InputError
 from invopt.optimize.result import Summarised
 from invopt.ranks import anywhere
 from invopt.uncertainty.covariance import Covariance
-from invopt.uncertainty.curvature import Curvature, Dense, check_determined
-from invopt.uncertainty.curves import Curves
+from invopt.uncertainty.curvature import Curvature
+from invopt.uncertainty.identifiability import Curves
 from invopt.uncertainty.low_rank import Effort, LowRank, curvature_of
 from invopt.uncertainty.noise import Noise
-from invopt.uncertainty.terms import Fit, check_whole, listed, terms_of_fit
+from invopt.uncertainty.terms import Fit, check_whole, listed, span_of, span_text, terms_of_fit
 
 import numpy as np
-from mpi4py import MPI
 
 _MOST_PRODUCTS = Effort.most
 
@@ -31,15 +30,30 @@ def laplace(
     """Error bars for fields, from a Gaussian around the parameters' present values. Collective.
 
     Solve the problem first. The regularisers are the prior, and the data add a Gauss-Newton Hessian
-    of low rank to its precision.
+    of low rank to its precision. It also serves long curves and arrays, and plain numbers.
 
     Args:
+        problem: A `Problem` or `Experiments` whose objective is a sum of misfits and regularisers.
         rank: The most Hessian products to spend on the fields. By default, as many as the
             tolerance needs, up to 1000.
         tolerance: The fraction by which leaving out small eigenvalues may raise a variance.
         exact: Whether the prior's own variance is found by one solve for each entry, or estimated
             from samples. By default it is exact for up to 5000 entries.
-        seed: For the random vectors.
+        seed: For the random vectors. The same seed and ranks give the same result.
+
+    Example:
+        One reading of 1 +/- 0.1 pins the middle of a field, and leaves its ends to the prior:
+
+        >>> from dolfinx import fem
+        >>> V = fem.functionspace(invopt.interval(1.0, 20).mesh, ("Lagrange", 1))
+        >>> m = invopt.Parameter("m", V, 0.0)
+        >>> misfit = invopt.PointMisfit(m, invopt.Measurements([0.5], [1.0], sigma=0.1))
+        >>> prior = invopt.matern(m, deviation=2.0, length=0.2)
+        >>> problem = invopt.Problem(None, misfit + prior, [m])
+        >>> result = problem.solve()
+        >>> errors = invopt.laplace(problem).standard_deviations["m"]
+        >>> print(f"{errors.min():.1f} to {errors.max():.1f}")
+        0.1 to 2.0
     """
     if rank is not None:
         check_whole("rank", rank, least=1)
@@ -74,8 +88,7 @@ class Laplace(Summarised):
 
     def __init__(self, problem: Fit, curvature: Curvature) -> None:
         design = curvature.design
-        if isinstance(curvature, Dense):
-            check_determined(curvature.inverse, design.labels())
+        curvature.check_determined()
         covariance, notes = posterior_at(problem, curvature)
         self._covariance: Covariance | None = covariance
         self._mean = design.read()
@@ -83,12 +96,10 @@ class Laplace(Summarised):
         self.standard_deviations: dict[str, Any] = design.named(deviations)
         self.independent_errors: dict[str, Any] = design.named(independent)
         self._ranges = {n: span_of(design.comm, deviations[p]) for n, p in design.slices.items()}
-        self.eigenvalues, self.remainder, self.is_truncated = np.zeros(0), 0.0, False
-        if isinstance(curvature, LowRank):
-            self.eigenvalues, self.remainder = curvature.eigenvalues, curvature.remainder
-            self.is_truncated, notes = curvature.is_truncated, curvature.notes + notes
-        curves = Curves(problem)
-        self.notes: list[str] = notes + covariance.notes(deviations, independent)
+        self.eigenvalues, self.remainder = curvature.eigenvalues, curvature.remainder
+        self.is_truncated, curves = curvature.is_truncated, Curves(problem)
+        self.notes: list[str] = curvature.notes() + notes
+        self.notes += covariance.notes(deviations, independent)
         self.notes += curves.probed_notes(curvature.terms)
         self.notes += curves.loose_notes(design.to_dense(deviations))
 
@@ -103,7 +114,11 @@ class Laplace(Summarised):
         """Random values of the parameters, each by name and shaped like `.value`. Collective.
 
         With scale="log", or a field's prior on its logarithm, they are log-normal and so stay
-        positive. Other bounds are not kept. The same seed and ranks give the same samples.
+        positive. Other bounds are not kept.
+
+        Args:
+            count: How many to draw.
+            seed: The same seed and ranks give the same samples.
         """
         check_whole("count", count, least=0)
         check_whole("seed", seed, least=0)
@@ -144,10 +159,9 @@ class Laplace(Summarised):
                 f": {len(values)} eigenvalues from {values[0]:.3g} to {values[-1]:.3g}, of which "
                 f"{np.sum(values > 1)} are above 1"
             )
-        for name, span in self._ranges.items():
-            if span:
-                shown = " to ".join(dict.fromkeys(f"{end:.3g}" for end in span))
-                lines.append(f"Standard deviation of {name}: {shown}")
+        lines += [
+            f"Standard deviation of {n}: {span_text(s)}" for n, s in self._ranges.items() if s
+        ]
         return "\n".join([*lines, *self.notes])
 
 
@@ -175,11 +189,3 @@ def posterior_at(problem: Fit, curvature: Curvature) -> tuple[Covariance, list[s
             "the optimum. Solve the problem first."
         )
     return covariance, notes
-
-
-def span_of(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float] | None:
-    """The least and the greatest of all ranks' values that are not NaN."""
-    values = values[~np.isnan(values)]
-    lowest = comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN)
-    highest = comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX)
-    return (lowest, highest) if lowest <= highest else None

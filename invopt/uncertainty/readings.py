@@ -10,6 +10,7 @@ from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError
 from invopt.objectives.misfits import FieldMisfit
 from invopt.objectives.observer import Comparison
+from invopt.uncertainty.terms import huber_of
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -69,19 +70,21 @@ def per_term(reduced: Reduced, work: Callable[[ReducedModel], Sequence[Any]]) ->
     return reduced.by_term([], as_row)[0].tolist()
 
 
+def surveys(reduced: Reduced) -> list[Comparison | None]:
+    """For each term that is a misfit of any kind, its measured and simulated values. Collective."""
+    return per_term(reduced, _surveyed)
+
+
+def _surveyed(model: ReducedModel) -> list[Comparison | None]:
+    has_misfit = any(observer.compare or observer.survey for observer in model.observers)
+    return model.surveys() if has_misfit else [None] * len(model.terms)
+
+
 def _of_one_model(model: ReducedModel) -> list[Readings | None]:
-    if not any(observer.compare or observer.survey for observer in model.observers):
-        return [None] * len(model.terms)
     box = _box(model.graph.mesh)
     return [
-        Readings(
-            found,
-            getattr(term, "huber", None) or np.inf,
-            None if isinstance(term, FieldMisfit) else box,
-        )
-        if found
-        else None
-        for term, found in zip(model.terms, model.surveys(), strict=True)
+        found and Readings(found, huber_of(term), None if isinstance(term, FieldMisfit) else box)
+        for term, found in zip(model.terms, _surveyed(model), strict=True)
     ]
 
 
@@ -99,7 +102,7 @@ def jacobian(reduced: Reduced) -> np.ndarray:
             "A FieldMisfit has no rows of measurements, so it has no Jacobian. Give the points "
             "that you need to a PointMisfit."
         )
-    design, found = reduced.design, per_term(reduced, ReducedModel.surveys)
+    design, found = reduced.design, surveys(reduced)
     sizes = {index: one.measured.size for index, one in enumerate(found) if one}
     if not sizes:
         raise InputError("The problem holds no misfit, so it has no readings to differentiate.")

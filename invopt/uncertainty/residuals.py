@@ -6,10 +6,10 @@ from invopt.optimize.result import Residuals
 from invopt.uncertainty.patterns import Correlation, Neighbours
 from invopt.uncertainty.readings import Readings
 from invopt.uncertainty.slips import centred
+from invopt.uncertainty.terms import MEDIAN_OF_NORMAL
 
 import numpy as np
 
-_MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 _OUTLYING = 3.5  # in standard deviations. Noise exceeds it once in 2,000 readings.
 _MOST_OUTLIERS = 1 / 3  # more than these are not outliers, but a model that misses the data
 _FEWEST_PAIRS = 15  # with fewer, even a plain pattern is within the reach of chance
@@ -36,7 +36,7 @@ class Measures:
         self.residuals = self._simulated - measured
         self.scaled = comparison.standardised(self.residuals.ravel()).reshape(shape)
         sizes = abs(self.scaled)
-        noise = 1.0 if self.has_sigma else np.median(sizes) / _MEDIAN_OF_NORMAL
+        noise = 1.0 if self.has_sigma else np.median(sizes) / MEDIAN_OF_NORMAL
         self.outlying = sizes > _OUTLYING * noise
         self.outlying &= self.outlying.mean() <= _MOST_OUTLIERS
         self.is_robust = bool(np.isfinite(readings.huber))

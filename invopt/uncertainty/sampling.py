@@ -13,11 +13,10 @@ from invopt.optimize.result import Summarised, text_table
 from invopt.parameters.design import Design
 from invopt.ranks import anywhere, failing_together, on_root
 from invopt.uncertainty.anchor import anchored
-from invopt.uncertainty.posterior import span_of
 from invopt.uncertainty.serial import is_correlated
-from invopt.uncertainty.terms import Terms, check_whole, listed
+from invopt.uncertainty.terms import Terms, check_whole, listed, span_of, span_text
 from invopt.uncertainty.weight_path import Solvable
-from invopt.uncertainty.whitening import Whitened
+from invopt.uncertainty.whitening import Whitening
 
 import numpy as np
 from mpi4py import MPI
@@ -30,6 +29,7 @@ _FEWEST_FOR_TAIL = 100  # effective draws. From fewer, chance often gives a Gaus
 _FEWEST_DRAWS, _SHORTEST_WARMUP = 10, 150
 _WATCHED = 40  # entries of each field, for the diagnostics
 _LONGEST_LISTED = 64
+_HEADER = "Parameter", "Mean", "Deviation", "2.5 %", "Median", "97.5 %", "R-hat", "Effective"
 _SECONDS_BETWEEN_REPORTS = 2.0
 
 
@@ -45,9 +45,11 @@ class Samples(Summarised):
         effective_sizes: By name, how many independent draws these are worth, for the middle of the
             distribution or for its 5 % tails, whichever are fewer. For a field, this and `r_hat`
             are one number: the worst of 40 entries.
+        chains, length: The number of chains, and of draws in each.
         evaluations: The number of gradients in all, each of a forward and an adjoint solve.
         divergences: The draws whose trajectory met a part too narrow for its steps.
         is_reliable: Whether all of the diagnostics pass. Otherwise `notes` say what to do.
+        notes: What fails the diagnostics, and what else to know about the draws.
     """
 
     draws: dict[str, np.ndarray] = field(repr=False)
@@ -74,32 +76,26 @@ class Samples(Summarised):
 
     def table(self) -> list[list[str]]:
         """The summary as rows of text, after a header."""
-        rows = [
-            ["Parameter", "Mean", "Deviation", "2.5 %", "Median", "97.5 %", "R-hat", "Effective"]
-        ]
+        rows = [list(_HEADER)]
         for name, mean in self.means.items():
             r_hat, size = np.asarray(self.r_hat[name]), np.asarray(self.effective_sizes[name])
             deviation = self.standard_deviations[name]
             if name in self._field_ranges or np.size(mean) > _LONGEST_LISTED:
-                spans = self._field_ranges.get(name) or [
-                    (v.min(), v.max()) for v in (mean, deviation)
-                ]
-                cells = ["{:.4g} to {:.4g}".format(*span) for span in spans]
+                own = ((values.min(), values.max()) for values in (mean, deviation))
+                cells = [span_text(span, ".4g") for span in self._field_ranges.get(name) or own]
                 rows.append([name, *cells, "", "", "", f"{r_hat.max():.3f}", f"{size.min():.0f}"])
                 continue
             for at in np.ndindex(np.shape(mean)):
                 draws = self.draws[name][:, :, *at]
-                cells = [
-                    f"{v:.6g}" for v in (draws.mean(), *np.quantile(draws, [0.025, 0.5, 0.975]))
-                ]
-                cells.insert(1, f"{np.asarray(deviation)[at]:.3g}")
-                rows.append(
-                    [f"{name}{list(at) or ''}", *cells, f"{r_hat[at]:.3f}", f"{size[at]:.0f}"]
-                )
+                cells = [f"{draws.mean():.6g}", f"{np.asarray(deviation)[at]:.3g}"]
+                cells += [f"{value:.6g}" for value in np.quantile(draws, [0.025, 0.5, 0.975])]
+                cells += [f"{r_hat[at]:.3f}", f"{size[at]:.0f}"]
+                rows.append([f"{name}{list(at) or ''}", *cells])
         return rows
 
     @property
     def headline(self) -> str:
+        """The first line of the summary."""
         return (
             f"{self.chains} chain{'s' * (self.chains > 1)} of {self.length:,} draws, from "
             f"{self.evaluations:,} gradients. "
@@ -127,6 +123,7 @@ def sample(
     logged to "invopt.progress", and a warning says if the draws are not good enough.
 
     Args:
+        problem: A `Problem` or `Experiments`. Its misfits should have a sigma and a weight of one.
         draws: How many each chain keeps.
         chains: How many chains, each from a start of its own.
         seed: The same seed and ranks give the same draws.
@@ -134,13 +131,20 @@ def sample(
             at least 150.
         comm: Ranks that hold several copies of the problem, each on a group of equal size. The
             groups then share the chains, and all get all of the draws.
+
+    Example:
+        A reading of 0 +/- 1, of something that cannot be negative, gives half a bell curve:
+
+        >>> p = invopt.Parameter("p", invopt.interval(1.0, 2).mesh, 1.0, bounds=(0, None))
+        >>> misfit = invopt.PointMisfit(p, invopt.Measurements([0.5], [0.0], sigma=1.0))
+        >>> problem = invopt.Problem(None, misfit, [p])
+        >>> samples = invopt.sample(problem, draws=600, chains=2, warmup=50)
+        >>> samples.draws["p"].shape, round(float(samples.means["p"]), 1)
+        ((2, 600), 0.8)
     """
-    for name, value, least in (
-        ("draws", draws, _FEWEST_DRAWS),
-        ("chains", chains, 1),
-        ("seed", seed, 0),
-    ):
-        check_whole(name, value, least)
+    check_whole("draws", draws, least=_FEWEST_DRAWS)
+    check_whole("chains", chains, least=1)
+    check_whole("seed", seed, least=0)
     warmup = max(draws // 2, _SHORTEST_WARMUP) if warmup is None else warmup
     check_whole("warmup", warmup, least=0)
     if not hasattr(problem, "reduced"):
@@ -154,7 +158,7 @@ def sample(
         with failing_together(comm), anchored(problem.reduced):  # groups work by themselves
             with suppress(NotConvergedError):  # the chains need only be near the optimum
                 problem.solve(standard_errors=False)
-            notes, target = list(_doubts_of_density(problem)), Whitened(problem)
+            notes, target = list(_doubts_of_density(problem)), Whitening(problem)
             own = range(peers.rank, chains, peers.size)
             tick = _progress(len(own) * (warmup + draws))
             with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
@@ -178,7 +182,7 @@ class _Run:
 
 
 def _run(
-    target: Whitened, design: Design, warmup: int, draws: int, seed: list[int], tick: Callable
+    target: Whitening, design: Design, warmup: int, draws: int, seed: list[int], tick: Callable
 ) -> _Run:
     from invopt.uncertainty.chains import run_chain  # Mici is slow to import
 

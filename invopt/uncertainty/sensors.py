@@ -1,4 +1,8 @@
-"""Chooses where to measure, before an experiment is run."""
+"""Chooses where to measure, before an experiment is run: a D-optimal design.
+
+Each sensor adds J'J / sigma^2 to the information matrix, where J holds the derivatives of its
+readings by the parameters. The best set has the greatest determinant of that sum and the prior.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,10 +14,8 @@ from invopt.errors import InputError
 from invopt.objectives.correlation import sensor_numbers
 from invopt.objectives.modal import ModalMisfit, ShapeMisfit
 from invopt.optimize.result import Summarised, text_table
-from invopt.uncertainty.curvature import Dense, check_determined
 from invopt.uncertainty.low_rank import curvature_of
-from invopt.uncertainty.posterior import span_of
-from invopt.uncertainty.terms import Fit, Rows, check_whole, terms_of_fit
+from invopt.uncertainty.terms import Fit, Rows, check_whole, span_of, span_text, terms_of_fit
 
 import numpy as np
 from scipy import sparse
@@ -63,33 +65,42 @@ def choose_sensors(problem: Fit, count: int, *, keep: Sequence[int] = ()) -> Sen
     their values do not, so `simulate` can make the candidates. Nothing is fitted.
 
     Args:
+        problem: One whose misfits hold every candidate, with your best guess in the parameters.
         count: How many to choose.
         keep: The indices of candidates that must be among them, such as those already in place.
+
+    Example:
+        The two ends tell most of a straight line:
+
+        >>> import ufl
+        >>> mesh = invopt.interval(1.0, 2).mesh
+        >>> a = invopt.Parameter("a", mesh, [1.0, 2.0])
+        >>> candidates = invopt.Measurements([0.0, 0.3, 0.6, 1.0], [0.0] * 4, sigma=0.1)
+        >>> misfit = invopt.PointMisfit(a[0] + a[1] * ufl.SpatialCoordinate(mesh)[0], candidates)
+        >>> invopt.choose_sensors(invopt.Problem(None, misfit, [a]), 2).indices
+        [0, 3]
     """
     check_whole("count", count, least=1)
-    terms, design = terms_of_fit(problem, "The choice of sensors"), problem.reduced.design
+    terms, reduced = terms_of_fit(problem, "The choice of sensors"), problem.reduced
+    design = reduced.design
     if terms.has_field_data or not all(_is_plain(r, terms.rows[0].weight) for r in terms.rows):
         raise InputError(
             "The candidates are misfits against rows with a sigma, of equal weight and without "
             "huber= or covariance=. For a sigma, give `noise` to invopt.simulate."
         )
-    if any(
-        isinstance(problem.reduced.terms[r.index], ModalMisfit | ShapeMisfit) for r in terms.rows
-    ):
+    if any(isinstance(reduced.terms[r.index], ModalMisfit | ShapeMisfit) for r in terms.rows):
         raise InputError(
             "The rows of a ModalMisfit are modes and not sensors, so there are none to choose."
         )
-    curvature = curvature_of(problem.reduced, terms, free=np.less(*design.bounds()))
-    if isinstance(curvature, Dense):
-        check_determined(curvature.inverse, design.labels())
+    curvature = curvature_of(reduced, terms, free=np.less(*design.bounds()))
+    curvature.check_determined()
     roots, points, names, weight = [], [], [], terms.rows[0].weight
     for rows in terms.rows:
         found = rows.comparison
         sensors = sensor_numbers(len(found.measured), found.points, found.sensors)
         slopes = curvature.responses[rows.index].reshape(len(sensors), -1, len(curvature.basis))
-        for own in np.split(
-            np.argsort(sensors, kind="stable"), np.cumsum(np.bincount(sensors))[:-1]
-        ):
+        starts = np.cumsum(np.bincount(sensors))[:-1]
+        for own in np.split(np.argsort(sensors, kind="stable"), starts):
             roots.append(np.linalg.qr(weight**0.5 * slopes[own].reshape(-1, slopes.shape[2]), "r"))
             points.append(None if found.points is None else found.points[own[0]])
             names.append(found.name if found.sensors is None else str(found.sensors[own[0]]))
@@ -113,9 +124,8 @@ def choose_sensors(problem: Fit, count: int, *, keep: Sequence[int] = ()) -> Sen
         for spread in ((axes / sizes**0.5).T @ curvature.basis, curvature.basis)
     ]
     table = [
-        [name, *(" to ".join(dict.fromkeys(f"{end:.3g}" for end in span or ())) for span in spans)]
+        [name, *(span_text(span_of(design.comm, own[part])) for own in errors)]
         for name, part in design.slices.items()
-        for spans in [[span_of(design.comm, own[part]) for own in errors]]
     ]
     picked = [points[i] for i in chosen], [names[i] for i in chosen]
     return Sensors(chosen, *picked, design.named(errors[0]), design.named(errors[1]), table)

@@ -24,9 +24,10 @@ _LOWEST = 96  # frequencies that the model is fitted to, beyond those that the f
 _SLOW = 12  # frequencies that count most in finding the drift that the sensors share
 _BAND = 1.25  # the ratio of a band's ends, and of the lengths of histories that are taken together
 _ABSORBED = 0.6  # the leverage above which a residual tells too little of the noise
-_CORNERS, _SLOWEST_CORNER = 14, 0.4  # in half-waves over the record. Drift may outlast it.
+_CORNERS, _SLOWEST_CORNER = 14, 0.7  # in half-waves over the record
 _SLOWEST_CUT_OFF = 6.0  # a slower one could not be told from an error of the model
 _PLAIN_ODDS = 5.0  # beforehand, for plain autoregressive noise over each other kind
+_TINY = np.finfo(float).tiny
 _WHITE_SHARES = (1e-5, 0.01, 0.1, 1.0)  # of the spectrum at zero frequency
 
 
@@ -143,15 +144,11 @@ def _lowest_spectrum(
     axes, sizes, _ = np.linalg.svd(slopes.reshape(count * sensors, -1), full_matrices=False)
     is_absorbed = (sizes**2 > _ABSORBED) & (np.arange(len(sizes)) < residuals.size - sensors)
     # What the fit has partly absorbed is restored, and what it has mostly absorbed is left out.
-    partly, gains = (
-        axes[:, ~is_absorbed],
-        (1 - (sizes[~is_absorbed] ** 2).clip(0, _ABSORBED)) ** -0.5,
-    )
-    residuals = residuals + (partly @ ((gains - 1) * (residuals.ravel() @ partly))).reshape(
-        count, -1
-    )
+    partly, leverage = axes[:, ~is_absorbed], (sizes[~is_absorbed] ** 2).clip(0, _ABSORBED)
+    restored = partly @ (((1 - leverage) ** -0.5 - 1) * (residuals.ravel() @ partly))
+    residuals = residuals + restored.reshape(count, -1)
     # Each sensor counts alike, whether its spectrum is flat or falls.
-    scales = np.sqrt(np.arange(1, count + 1) @ residuals**2) + np.finfo(float).tiny ** 0.25
+    scales = np.sqrt(np.arange(1, count + 1) @ residuals**2) + _TINY**0.25
     residuals = residuals / scales
     absorbed = axes[:, is_absorbed].reshape(count, sensors, -1) / scales[:, None]
     absorbed = np.linalg.qr(absorbed.reshape(count * sensors, -1))[0].reshape(absorbed.shape)
@@ -159,7 +156,7 @@ def _lowest_spectrum(
     products = np.einsum("jsk,js->jk", absorbed, residuals)
     # Sensors that drift together tell no more than one does.
     alike = np.linalg.svdvals(residuals * np.arange(1, count + 1)[:, None] ** 0.5) ** 2
-    distinct = alike.sum() ** 2 / (alike @ alike + np.finfo(float).tiny) or 1.0
+    distinct = alike.sum() ** 2 / (alike @ alike + _TINY) or 1.0
     freedom = max(count * distinct - is_absorbed.sum(), 1.0)
 
     frequency = np.sin(np.pi / 2 * np.arange(count) / length) * 2 * length / np.pi
@@ -171,9 +168,7 @@ def _lowest_spectrum(
     pulls = 1 / shapes @ products
     fitted = np.linalg.solve(normals, pulls[..., None])[..., 0]
     whole = 1 / shapes @ np.sum(residuals**2, axis=1)
-    squares = np.maximum(
-        whole - np.sum(fitted * pulls, axis=1), 1e-14 * whole + np.finfo(float).tiny
-    )
+    squares = np.maximum(whole - np.sum(fitted * pulls, axis=1), 1e-14 * whole + _TINY)
     losses = distinct * np.log(shapes).sum(axis=1) + np.linalg.slogdet(normals)[1]
     losses += freedom * np.log(squares)
     losses[:_CORNERS] -= 2 * np.log(_PLAIN_ODDS)

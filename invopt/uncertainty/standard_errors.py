@@ -1,4 +1,8 @@
-"""Standard errors and correlations of a fit with few unknowns."""
+"""Standard errors and correlations of a fit with few unknowns, which `solve` finds by default.
+
+The model is linearised at the optimum, by one tangent sweep for each unknown. Parameters on a bound
+and unidentifiable ones get a note in place of an error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,9 +14,8 @@ from invopt.optimize.result import Result, Summarised
 from invopt.parameters.design import Design
 from invopt.uncertainty import discretisation
 from invopt.uncertainty.covariance import Covariance
-from invopt.uncertainty.curvature import Dense, off_bounds
-from invopt.uncertainty.curves import Curves
-from invopt.uncertainty.identifiability import describe_group, on_bound
+from invopt.uncertainty.curvature import Dense, off_bounds, on_bound
+from invopt.uncertainty.identifiability import Curves, describe_group
 from invopt.uncertainty.noise import Noise
 from invopt.uncertainty.terms import PROBES_NOTE, Fit, Terms, listed
 
@@ -29,6 +32,7 @@ class Uncertainty(Summarised):
     Attributes:
         labels: The entries, such as `h` or `q[2]`, that the rows of the matrices stand for. Those
             without a meaningful error are left out.
+        correlations: Between those entries, or None.
         covariance: In physical units, or None where the size of the noise is unknown.
         reduced_chi_square: Over the measurements that have a sigma, or None.
         notes: What was assumed, and what the data do not determine.
@@ -140,7 +144,7 @@ class _Analysis:
         self.good = self.free & ~self.inverse.undetermined & ~self.inverse.pinned
 
     def report(self, finer: Fit | None) -> tuple[dict[str, Any], Uncertainty]:
-        notes, good = self._held_notes(), self.good
+        notes, good = self._active_bound_notes(), self.good
         if not self.dense.is_convex:
             notes.append("A regulariser curves downwards here, so no error bars are claimed.")
             return {}, Uncertainty(notes=notes)
@@ -149,16 +153,16 @@ class _Analysis:
                 "A FieldMisfit does not say how many independent measurements it holds, so no "
                 "error bars are claimed. For these, give the measured points to a PointMisfit."
             )
-            return {}, Uncertainty(notes=[*notes, *self._hidden_notes(None), reason])
+            return {}, Uncertainty(notes=[*notes, *self._identifiability_notes(None), reason])
 
         noise = Noise(self.dense)
         covariance = Covariance(self.dense, noise if noise.factors else None)
         spread = np.reshape([*map(self.design.to_dense, covariance.spread)], (-1, len(good)))
         matrix = spread.T @ spread
         good &= matrix.diagonal() > 0
+        notes += self._identifiability_notes(matrix if noise.factors else None) + noise.notes
         # The size of the noise cancels from the correlations of a single misfit.
         if not (good.any() and (noise.factors or len(self.terms.rows) == 1)):
-            notes += self._hidden_notes(matrix if noise.factors else None) + noise.notes
             return {}, Uncertainty(reduced_chi_square=noise.reduced_chi_square, notes=notes)
         errors, independent = map(self._where_good, covariance.deviations())
         block = matrix[np.ix_(good, good)]
@@ -166,10 +170,9 @@ class _Analysis:
         np.fill_diagonal(correlations, 1.0)
         labels = [self.labels[i] for i in np.flatnonzero(good)]
         if not noise.factors:
-            notes += self._hidden_notes(None) + noise.notes
             return {}, Uncertainty(labels, correlations, notes=notes)
 
-        later = covariance.notes(errors, independent) + self._caveats(errors)
+        notes += covariance.notes(errors, independent) + self._caveats(errors)
         by_steps = by_mesh = dict[str, Any]()
         try:
             if found := discretisation.shift_by_steps(self.dense, noise.correlated):
@@ -177,17 +180,16 @@ class _Analysis:
                 by_steps, ratios = self._judged(found[0], independent if found[1] else errors)
                 notes_of_steps = discretisation.step_notes(ratios, self.labels)
                 cause = " Those are the errors for independent noise, as the steps cause the drift."
-                later += [note + cause * found[1] for note in notes_of_steps]
+                notes += [note + cause * found[1] for note in notes_of_steps]
         except InvoptError as error:
-            later.append(f"The effect of the steps is unknown, since halving them fails. {error}")
+            notes.append(f"The effect of the steps is unknown, since halving them fails. {error}")
         try:
             if finer is not None:
                 shift = discretisation.shift_by_mesh(self.dense, finer)
                 by_mesh, ratios = self._judged(shift, errors)
-                later += discretisation.mesh_notes(ratios, self.labels)
+                notes += discretisation.mesh_notes(ratios, self.labels)
         except InvoptError as error:
-            later.append(f"The effect of the mesh is unknown. {error}")
-        notes += self._hidden_notes(matrix) + noise.notes + later
+            notes.append(f"The effect of the mesh is unknown. {error}")
         return self._named(errors), Uncertainty(
             *(labels, correlations, block, noise.reduced_chi_square, notes),
             independent_errors=self._named(independent),
@@ -210,7 +212,7 @@ class _Analysis:
     def _names(self, marks: np.ndarray) -> str:
         return listed(self.labels[i] for i in np.flatnonzero(marks))
 
-    def _held_notes(self) -> list[str]:
+    def _active_bound_notes(self) -> list[str]:
         on_lower = ~self.free & on_bound(self.values, self.lower)
         notes = [
             f"{self._names(marks)} {'sits on its' if marks.sum() == 1 else 'sit on their'} {side} "
@@ -224,7 +226,7 @@ class _Analysis:
             notes.append(f"The constraints, not the data, fix {self._names(self.inverse.pinned)}.")
         return notes
 
-    def _hidden_notes(self, covariance: np.ndarray | None) -> list[str]:
+    def _identifiability_notes(self, covariance: np.ndarray | None) -> list[str]:
         """What the data alone leave open."""
         from_data = self.dense.from_data
         groups = list(from_data.groups()) if from_data.undetermined.any() else []

@@ -18,9 +18,11 @@ from invopt.ranks import total
 from invopt.uncertainty.anchor import anchored
 
 import numpy as np
+from mpi4py import MPI
 from ufl import classes
 
 _EXACT = 1e-9  # residuals this far below the data are the solvers' own error
+MEDIAN_OF_NORMAL = 0.6744897501960817  # of its absolute value
 _SHORTEST_HISTORY = 6  # fewer readings have no spectrum to speak of
 
 
@@ -127,7 +129,7 @@ class Terms:
                 f"'{c.name}'" + (f" (misfit {number})" if names.count(c.name) > 1 else ""),
                 float(weights[index]),
                 c,
-                getattr(reduced.terms[index], "huber", None) or np.inf,
+                huber_of(reduced.terms[index]),
             )
             for number, (index, c) in enumerate(used, start=1)
         ]
@@ -140,6 +142,7 @@ class Terms:
         self.has_probes = bool(weights[is_probe].any())
         self._field_misfits = weights * is_field
         self.has_field_data = bool(self._field_misfits.any())
+        self.lacks_sigma = self.has_field_data or not all(rows.has_sigma for rows in self.rows)
         others = weights[is_other]
         self.is_fit = bool(self.misfits.any() and (self.misfits >= 0).all() and not others.any())
 
@@ -201,6 +204,11 @@ def terms_of_fit(problem: Fit, purpose: str) -> Terms:
     return terms
 
 
+def huber_of(term: Any) -> float:
+    """The threshold of a misfit's robust loss, or infinity for least squares."""
+    return getattr(term, "huber", None) or np.inf
+
+
 def check_whole(name: str, value: Any, least: int) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"`{name}` must be a whole number of at least {least}, but is {value!r}.")
@@ -238,3 +246,16 @@ def listed(words: Iterable[str], most: int = 8) -> str:
     if len(items) > most:
         items[most - 1 :] = [f"{len(items) - most + 1} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def span_of(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float] | None:
+    """The least and the greatest of all ranks' values that are not NaN."""
+    values = values[~np.isnan(values)]
+    lowest = comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN)
+    highest = comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX)
+    return (lowest, highest) if lowest <= highest else None
+
+
+def span_text(span: Iterable[float] | None, style: str = ".3g") -> str:
+    """A range as "1 to 2", or as one number if both ends read alike."""
+    return " to ".join(dict.fromkeys(format(end, style) for end in span or ()))

@@ -14,7 +14,7 @@ from invopt.errors import SolveError
 from invopt.optimize.result import GRADES, Grade, Iteration, Later, Result, Verdict
 from invopt.uncertainty.curvature import off_bounds
 from invopt.uncertainty.noise import UNLIKELY, exceeds_sigma
-from invopt.uncertainty.readings import Readings, readings_of
+from invopt.uncertainty.readings import Readings, readings_of, surveys
 from invopt.uncertainty.residuals import Measures
 from invopt.uncertainty.slips import bunched_sensors, hidden_offset, likely_slip
 from invopt.uncertainty.terms import Fit, listed
@@ -58,7 +58,7 @@ class Judge:
 
     def __init__(self, problem: Fit) -> None:
         self._problem = problem
-        self._at_start: list[Readings] = []
+        self._at_start: list[np.ndarray] = []
 
     def watching(self, callback: Callable[[Iteration], object] | None) -> Callable:
         """The callback for the optimiser, which also calls the user's."""
@@ -66,7 +66,8 @@ class Judge:
         def watch(record: Iteration) -> None:
             if record.iteration == 0:
                 with suppress(SolveError):
-                    self._at_start = readings_of(self._problem.reduced, self._problem.weights)
+                    pairs = zip(surveys(self._problem.reduced), self._problem.weights, strict=True)
+                    self._at_start = [own.simulated for own, weight in pairs if own and weight > 0]
             if callback:
                 callback(record)
 
@@ -85,7 +86,7 @@ class Judge:
         design, readings = reduced.design, readings_of(reduced, weights)
         if self._at_start:
             pairs = zip(readings, self._at_start, strict=True)
-            readings = [replace(now, at_start=then.comparison.simulated) for now, then in pairs]
+            readings = [replace(now, at_start=then) for now, then in pairs]
         is_held = ~off_bounds(reduced)
         unknowns = design.size - design.dot(1.0 * is_held, 1.0 * is_held)
         # A binding constraint, or any other term, pulls the fit away from the data.

@@ -2,9 +2,8 @@
 
 from invopt.errors import InputError
 from invopt.ranks import total
-from invopt.uncertainty.curvature import check_determined
 from invopt.uncertainty.flat import Flat
-from invopt.uncertainty.identifiability import Inverse
+from invopt.uncertainty.inverse import Inverse
 from invopt.uncertainty.low_rank import Effort, LowRank
 from invopt.uncertainty.prior import Prior
 from invopt.uncertainty.terms import Fit, Terms
@@ -17,7 +16,7 @@ _TOO_STEEP = 8.0  # a rise of the objective over one deviation, where a Gaussian
 _MOST_HALVINGS = 60
 
 
-class Whitened:
+class Whitening:
     """Maps z to x = centre + F z, where x is the vector of `Flat`. Every method is collective.
 
     The first entries of z run along the rows of `basis`. For a field, the others are the white
@@ -83,27 +82,18 @@ class Whitened:
 
     def _dense_basis(self, problem: Fit) -> np.ndarray:
         """Rows in x. Bounds count as curvature, since they may be all that limits an entry."""
-        flat, x, count = self.flat, self.centre, len(self.centre)
+        flat, x = self.flat, self.centre
         is_free, slope = flat.lower < flat.upper, flat.gradient(x)
         is_pressed = np.isclose(x, np.where(slope > 0, flat.lower, flat.upper), 1e-10, 0)
-        walls = (
-            12 / np.where(is_free, flat.upper - flat.lower, np.inf) ** 2 + (slope * is_pressed) ** 2
-        )
-
-        def inverse(hessian: np.ndarray) -> Inverse:
-            return Inverse(
-                (hessian + hessian.T) / 2 + np.diag(walls), is_free, np.zeros((0, count))
-            )
-
+        widths = np.where(is_free, flat.upper - flat.lower, np.inf)
+        walls = 12 / widths**2 + (slope * is_pressed) ** 2  # of a uniform and an exponential
         gauss = problem.reduced.hessian(problem.weights, "gauss-newton")
-        chosen, exact = (
-            inverse(self._slopes[:, None] * gauss * self._slopes),
-            inverse(flat.hessian(x)),
-        )
+        chosen = Inverse(self._slopes[:, None] * gauss * self._slopes + np.diag(walls), is_free)
+        exact = Inverse(flat.hessian(x) + np.diag(walls), is_free)
         # Where only q/k is seen, the exact Hessian is regular, but only just and by accident.
         is_regular = exact.blur <= _PLAINLY_REGULAR or not chosen.undetermined.any()
         chosen = exact if is_regular and not exact.undetermined.any() else chosen
-        check_determined(chosen, flat.labels)
+        chosen.check_determined(flat.labels)
         basis, least = chosen.root.copy(), flat.value(x)
         for row in basis:  # the curvature at one point may say little about the width
             for _ in range(_MOST_HALVINGS):

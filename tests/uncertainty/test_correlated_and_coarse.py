@@ -148,6 +148,18 @@ def test_load_steps_are_halved_only_if_their_length_follows_the_loads():
     assert coarse.uncertainty.time_step_shifts["k"] == pytest.approx(moved, rel=0.05)
 
 
+@pytest.mark.parametrize("shift", [0.0, 0.05])
+def test_load_steps_without_a_memory_are_halved_only_for_readings_between_them(shift):
+    rod, u, old, v = body()
+    k, t = invopt.Parameter("k", rod.mesh, 1.0), fem.Constant(rod.mesh, 0.0)
+    steps = np.linspace(0, 1, 11)
+    model = invopt.LoadSteps((k * u - t**2) * v * rod.dx, u, old, times=steps, t=t)
+    data = invopt.Measurements([0.5], (steps[1:] - shift) ** 2, times=steps[1:] - shift, sigma=0.01)
+    result = invopt.Problem(model, invopt.PointMisfit(u, data), [k]).solve()
+    expected = {"k": pytest.approx(1 - result.parameters["k"], rel=0.02)} if shift else {}
+    assert result.uncertainty.time_step_shifts == expected
+
+
 def fin(cells, rows=slice(None), name="m"):
     rod, u, _, v = body(cells)
     m, x = invopt.Parameter(name, rod.mesh, 10.0), np.linspace(0.25, 1, 4)[rows]

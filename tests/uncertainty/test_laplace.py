@@ -3,7 +3,7 @@
 import json
 
 import invopt
-from invopt.uncertainty.prior import inverse_root_rule
+from invopt.uncertainty.inverse_root import inverse_root_rule
 from invopt.uncertainty.terms import _is_of_logarithm
 
 import numpy as np

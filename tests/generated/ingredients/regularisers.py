@@ -10,9 +10,13 @@ from ufl import grad, inner, jump
 from ..draws import Menu
 from ..sides import both
 from ..term import Term
+from .matern import matern
 
 REGULARISERS = Menu()
 _WEIGHT_IN_FITS = 100.0  # keeps the optimum where the problem is well posed
+_RARELY = [True, False, False, False]
+_MATERN_ELEMENTS = ("Lagrange", 1), ("Lagrange", 2), ("DG", 0)
+_MOST_MATERN_ENTRIES = 200  # beyond these, invopt interpolates the prior's variance
 
 
 def add_regularisers(case):
@@ -21,7 +25,10 @@ def add_regularisers(case):
     for unknown in case.listed:
         name = f"{unknown.name}.regulariser"
         if case.draws.structure(f"{name}.exists", odds):
-            term = REGULARISERS.draw(case.draws, name, case, unknown)
+            if _suits_matern(case, unknown) and case.draws.structure(f"{name}.matern", _RARELY):
+                term = matern(case, unknown)
+            else:
+                term = REGULARISERS.draw(case.draws, name, case, unknown)
             term.name, term.prior_of = name, unknown
             term.weight = case.draws.numbers(name).uniform(0.5, 2) * _WEIGHT_IN_FITS**case.is_fit
             case.terms.append(term)
@@ -29,6 +36,13 @@ def add_regularisers(case):
 
 def _is_field(case, unknown):
     return unknown.element is not None and not case.is_one_cell
+
+
+def _suits_matern(case, unknown):
+    if unknown.element is None:
+        return unknown.curve is not None
+    is_nodal = isinstance(unknown.element, tuple) and unknown.element[:2] in _MATERN_ELEMENTS
+    return is_nodal and not case.is_one_cell and unknown.start.size <= _MOST_MATERN_ENTRIES
 
 
 def _squares(unknown, declare, difference, of_numbers):
