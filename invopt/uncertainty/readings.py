@@ -83,7 +83,9 @@ def _surveyed(model: ReducedModel) -> list[Comparison | None]:
 def _of_one_model(model: ReducedModel) -> list[Readings | None]:
     box = _box(model.graph.mesh)
     return [
-        found and Readings(found, huber_of(term), None if isinstance(term, FieldMisfit) else box)
+        Readings(found, huber_of(term), None if isinstance(term, FieldMisfit) else box)
+        if found
+        else None
         for term, found in zip(model.terms, _surveyed(model), strict=True)
     ]
 
