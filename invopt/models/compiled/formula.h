@@ -10,7 +10,8 @@
 
 /* Tangents travel in groups, each of which fills one vector register. GROUP is set by library.py. */
 typedef double Group __attribute__((vector_size(GROUP * sizeof(double)), aligned(8), may_alias));
-typedef long long Mask __attribute__((vector_size(sizeof(Group))));
+/* Of ints, since GCC 12 crashes on some masks of 64-bit integers if the processor has only SSE2. */
+typedef int Mask __attribute__((vector_size(sizeof(Group))));
 #define ALIGNED __attribute__((aligned(64))) /* so that no group lies across two cache lines */
 #define ZERO ((Group){0})
 
