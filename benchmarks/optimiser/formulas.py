@@ -144,7 +144,9 @@ class Formulas:
 
     def gradient(self, weights, method="adjoint"):
         self.values()
-        self._count("adjoint" if method == "adjoint" else "tangent", weights.tobytes())
+        # As in a real problem, the tangents at a point serve every gradient and Hessian there.
+        kind, key = ("adjoint", weights.tobytes()) if method == "adjoint" else ("tangent", None)
+        self._count(kind, key)
         return self.design.from_dense(weights @ self._parts[1])
 
     def hessian(self, weights, method="direct-adjoint"):

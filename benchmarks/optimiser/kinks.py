@@ -24,7 +24,9 @@ def brittle(seed, Y, D, rows=60):
 
         plastic = np.zeros(rows)
         for _ in range(30):
-            plastic = newton(plastic, np.exp, *(jet.value for jet in jets))
+            before, plastic = plastic, newton(plastic, np.exp, *(jet.value for jet in jets))
+            if abs(plastic - before).max() <= 1e-9 * plastic.max():
+                break
         # From the root, two more steps carry the first and the second derivatives.
         plastic = newton(newton(plastic, exp, *jets), exp, *jets)
         return [jets[0] * (strain - plastic) - stress]

@@ -43,6 +43,8 @@ def suits(objective: Objective, start: Point, limits: Sequence[Limit]) -> bool:
     has_data = not all(isinstance(term, Integral | TimeIntegral | AtTime) for term in terms)
     if is_open or has_data or not 0 < len(limits) <= const.FEW_CONSTRAINTS:
         return False
+    if not variables.largest(objective.gradient(start)):  # a saddle, which takes a Hessian to see
+        return False
     objective.visit(start.x)
     matrices = [reduced.regulariser(objective.weights, p) for p in variables.functions]
     for matrix in filter(None, matrices):

@@ -13,11 +13,17 @@ import numpy as np
 NOISE, CLEAR_REDUCTION, NEGLIGIBLE = 1e-12, 1e-9, 1e-6
 # The relative error of an entry of a gradient or a Hessian: some tens of machine epsilons.
 ROUND_OFF = 1e-14
+# The safety factor between an estimate of an error and a threshold that must lie clear of it.
+MARGIN = 10
 
 # --- Stopping. An error is defined in stopping.py.
 
 # Up to this many unknowns a whole Hessian costs no more than the products of one Newton step.
 FEW = 64
+# The default limits on iterations. Methods without a Hessian, and constraints, take many more.
+NEWTON_ITERATIONS, OTHER_ITERATIONS = 300, 3000
+# Given to other people's solvers as their limit, since the counting is done here.
+ENDLESS = 2**30
 # The error to reach. A last Newton step is cheap for few unknowns, and dear for many.
 DENSE_ACCURACY, KRYLOV_ACCURACY = 1e-9, 1e-5
 # The error that is accepted where no step helps, far inside any error bar. Finite differences blur
@@ -65,10 +71,16 @@ MIX_PENALTY, MIX_PASSES = 1e4, 3
 LOOSEST_FORCING, DOUBT = 0.05, 0.3
 # A solve ends after so many idle directions, if the squared residual has fallen this far.
 LEAST_DELAY, TELLING_SQUARE = 2, 1e-4
+# A long solve gains in bursts, so it waits for this share of its directions if that is more.
+DELAY_SHARE = 0.25
+# Each step may miss this share of what the stopping rule ignores, so that the next point passes it.
+LEAST_MISSED = 0.25
 # So many failed trials get a second step, of this share of their length. Each takes a new solve.
 SECOND_STEPS, SECOND_LENGTH = 2, 0.25
 # A step is taken once the bounds leave it this share of its reduction, or after this many faces.
 KEPT_REDUCTION, MOST_FACES = 0.9, 8
+# If they leave it nothing, the radius is divided by this, until the step meets few enough bounds.
+SHRINKAGE = 4
 # Directions still precondition the Hessian after a step this long, and for this many steps.
 MEMORY_REACH, MOST_UPDATES = 0.05, 10
 # The directions and their products that are kept: 400 MB on each rank, within these counts.
@@ -86,6 +98,10 @@ PRECONDITIONER_TOLERANCE = 1e-4
 FOLD_PROBE, FOLD_STEEPNESS = 1e-6, 1e3
 # Negative curvature has no preferred sign. To leave a plateau, an entry shrinks tenfold at most.
 SADDLE_STEPS, PLATEAU_STEP = (0.5, -0.5, 0.01, -0.01), 0.9
+# The shares of its way that an entry on a plateau is taken back. It may have jumped over a valley.
+RETREATS = (1.0, 0.95, 0.8, 0.5, 0.25)
+# An effect may have underflowed after a way this long: fivefold growth, or 55-fold on a log scale.
+FAR_TRAVEL = 4.0
 # An entry that has grown so much has run off, if its last tenfold growth changed only this much.
 RUNAWAY_GROWTH, CREEP = 1e6, 1e-4
 
@@ -106,6 +122,8 @@ SUBSOLVER_FORCING, SUBSOLVER_ITERATIONS = 1e-4, 500
 FIRST_ROUNDS, STUCK_SHARE, STUCK_ROUNDS = 4, 0.9, 8
 # Each round at least halves the error of the multipliers, if they settle at all.
 MOST_ROUNDS = 100
+# TAO's first penalty. The objective's unit is so many times its slope, to make that stiff.
+FIRST_PENALTY, OBJECTIVE_UNIT = 10, 10
 # TAO's own tolerance, below any of ours, and what it is shown where the model has no solution.
 ALMM_TOLERANCE, ALMM_FAILURE = 1e-11, 1e3
 
@@ -136,8 +154,9 @@ MMA_PATIENCE = 700
 
 # Line searches compare values, so they cannot get much below the root of the machine precision.
 PEER_ACCURACY = 1e-7
-# A solver is restarted after this many iterates without a lower one.
-PATIENCE = 50
+# A solver is restarted after this many iterates without a lower one. Nelder and Mead's gets more
+# for each unknown, since it moves one corner of its simplex at a time.
+PATIENCE, SIMPLEX_PATIENCE = 50, 10
 # One that has got nowhere starts again on a scale this much finer, down to the least.
 ZOOM_STEP, LEAST_ZOOM = 1e3, 1e-9
 # A line search that interpolates a scaled value above this loses all its digits.
@@ -150,11 +169,15 @@ FIRST_SIMPLEX, BMRM_GAP = 0.1, 1e-3
 NEWTON_SHORT_STEP, NEWTON_ACCURACY = 1e-6, 1e-8
 # They may go uphill for this many steps before they are given up.
 NEWTON_PATIENCE = 30
+# Beyond this many unknowns, a whole Hessian in each iteration takes too many solves.
+MOST_FOR_NEWTON = 2000
 # Cholesky's pivots within this ratio show a Hessian that is far from singular.
 CLEAR_PIVOT = 1e-5
 # The global search only has to find the right valley. It ends after so many generations, or once
 # the population's spread is this share of the box, or that of its values is this small.
 GENERATIONS, GATHERED, SEARCH_TOLERANCE = 100, 0.02, 1e-4
+# The solved points that it keeps for each unknown: over two of SciPy's generations of 15.
+SEARCH_MEMORY = 40
 
 # --- Units of entries that start at zero, and finite differences
 
@@ -162,7 +185,11 @@ GENERATIONS, GATHERED, SEARCH_TOLERANCE = 100, 0.02, 1e-4
 MINUTE_UNIT, HUGE_UNIT = 1e-10, 1e3
 # Over this share of a true unit the objective is nearly linear.
 UNIT_PROBE = 1e-3
+# A huge unit shrinks tenfold at most so many times: the digits of a floating-point number.
+MOST_DECADES = 16
 # Relative steps: about the cube root and the fourth root of the machine precision.
 DIFFERENCE, SECOND_DIFFERENCE = 6e-6, 1e-4
 # An entry's size is changed until its effect on the objective lies between these shares.
 FAINT_EFFECT, WILD_EFFECT = 1e-3, 1e6
+# It changes by this factor at most so many times, which spans the sizes that SI units give.
+RESIZING, MOST_RESIZINGS = 100, 10

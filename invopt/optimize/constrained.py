@@ -21,19 +21,20 @@ from invopt.optimize.trust_region import TrustRegion
 from invopt.ranks import total
 
 import numpy as np
+import scipy
 from petsc4py import PETSc
 
 _MET = f"the constraints are met, and {AT_MINIMUM}"
 
 
 class Lagrangian:
-    """Solves a problem with limits. TAO's ALMM updates the multipliers and the penalty.
+    """Solves a problem with constraints.
 
     TAO's own solvers for its subproblems use first derivatives only, so with `second_order` our
     trust region takes their place. Either way the gradient of the penalised function is that of
     one weighted sum of terms, and costs one adjoint sweep.
 
-    Each side of a limit is a row, scaled so that its gradient at the start has length one.
+    Each side of a constraint is a row, scaled so that its gradient at the start has length one.
     """
 
     def __init__(self, region: TrustRegion, limits: Sequence[Limit], *, second_order: bool) -> None:
@@ -41,25 +42,18 @@ class Lagrangian:
         self._objective, self._progress = region.objective, region.progress
         self._variables, self._design = self._objective.variables, self._objective.variables.design
         self._point = self._progress.best
-        self._accuracy = (
-            region.accuracy if second_order else max(region.accuracy, const.PEER_ACCURACY)
-        )
+        self._accuracy = max(region.accuracy, 0 if second_order else const.PEER_ACCURACY)
         self._root = self._variables.size(self._point.x) / np.sqrt(self._variables.share)
-        # TAO's first penalty is 10, which this unit for the objective makes stiff enough.
-        slopes = [
-            self._steepness(self._objective.weights),
-            const.NEGLIGIBLE * self._point.magnitude,
-        ]
-        self._scale = 10 * (max(*slopes, *map(self._steepening, limits)) or 1.0)
+        slopes = self._steepness(self._objective.weights), *map(self._steepening, limits)
+        slope = max(*slopes, const.NEGLIGIBLE * self._point.magnitude)
+        self._scale = const.OBJECTIVE_UNIT * (slope or 1.0)
         sides = []
         for index, limit in enumerate(limits):
             signed = [(1, limit.upper)] + [(-1, limit.lower)] * (limit.lower != limit.upper)
             for sign, end in signed:
                 if np.isfinite(end):
-                    size = max(
-                        self._steepness(limit.weights),
-                        abs(limit.weights @ self._point.values - end),
-                    )
+                    gap = abs(limit.weights @ self._point.values - end)
+                    size = max(self._steepness(limit.weights), gap)
                     sides.append((index, sign / (size or abs(end) or 1.0), end))
         self._owners, self._factors, ends = map(np.array, zip(*sides, strict=True))
         self._penalty = Penalty(
@@ -67,7 +61,7 @@ class Lagrangian:
             targets=self._factors * ends,
             equal=np.array([limits[i].lower == limits[i].upper for i in self._owners]),
             multipliers=np.zeros(len(sides)),
-            stiffness=10 * self._scale,
+            stiffness=const.FIRST_PENALTY * self._scale,
         )
         self._forces = np.zeros(len(sides))
         self._unsent = self._objective.weights
@@ -103,15 +97,13 @@ class Lagrangian:
         return self._design.dot(gradient, gradient) ** 0.5
 
     def _steepening(self, limit: Limit) -> float:
-        """How much steeper the objective gets on the way to a limit that the start breaks.
+        """How much steeper the objective gets on the way to a constraint that the start breaks.
 
-        At the optimum of the problem without limits, it has no slope to go by.
+        At the optimum of the problem without constraints, it has no slope to go by.
         """
         value = float(limit.weights @ self._point.values)
-        gap, steepness = (
-            max(limit.lower - value, value - limit.upper),
-            self._steepness(limit.weights),
-        )
+        gap = max(limit.lower - value, value - limit.upper)
+        steepness = self._steepness(limit.weights)
         if gap <= 0 or not steepness:
             return 0.0
         normal = self._objective.gradient(self._point, limit.weights) * self._root**2 / steepness
@@ -127,16 +119,12 @@ class Lagrangian:
             return
         multipliers = np.zeros(active.size)
         if active.any():
-            from scipy.optimize import lsq_linear
-
             inside = self._root * (variables.lower < point.x) * (point.x < variables.upper)
             sums = [self._objective.weights / self._scale, *penalty.rows[active]]
             gradients = np.array([self._objective.gradient(point, w) * inside for w in sums])
             gram = total(self._design.comm, gradients[1:] @ gradients.T)
-            least = np.where(penalty.equal[active], -np.inf, 0)
-            fit = lsq_linear(
-                gram[:, 1:], -gram[:, 0], (least, np.inf), method="bvls", tol=const.ROUND_OFF
-            )
+            box = np.where(penalty.equal[active], -np.inf, 0), np.inf
+            fit = scipy.optimize.lsq_linear(gram[:, 1:], -gram[:, 0], box, "bvls", const.ROUND_OFF)
             multipliers[active] = self._scale * fit.x
         self._judge(multipliers)
 
@@ -151,7 +139,7 @@ class Lagrangian:
         shift = np.where(penalty.equal | (multipliers > 0), penalty.excess(point.values), 0)
         self._use(replace(penalty, targets=penalty.targets + shift))
         is_stalled = self._inner and self._inner.converged and self._inner.reason != AT_MINIMUM
-        accuracy = self._region.floor if is_stalled else 10 * self._accuracy
+        accuracy = self._region.floor if is_stalled else const.MARGIN * self._accuracy
         reason = self._progress.rule_met(self._objective, self._point)
         if reason or not rules.limit_gradient:
             model = self._region.model_at(self._point, accuracy)
@@ -169,7 +157,7 @@ class Lagrangian:
         excess = abs(self._penalty.excess(self._point.values))
         if (catol := self._progress.rules.catol) is not None:
             return bool(np.all(excess <= catol * abs(self._factors)))
-        noise = 10 * const.ROUND_OFF * abs(self._penalty.rows) @ abs(self._point.values)
+        noise = const.MARGIN * const.ROUND_OFF * abs(self._penalty.rows) @ abs(self._point.values)
         if np.any(excess > const.CLEARLY_BROKEN + noise):
             return False
         # A constraint may be far steeper here than it was at the start.
@@ -193,9 +181,8 @@ class Lagrangian:
         tao.setSolution(self._solution)
         tao.setObjectiveGradient(run.guarded(self._evaluate, 0.0))
         ends = (
-            (end - self._origin) / self._root
-            for end in (self._variables.lower, self._variables.upper)
-        )
+            np.array([self._variables.lower, self._variables.upper]) - self._origin
+        ) / self._root
         tao.setVariableBounds(bound_vectors(run, *ends))
         kinds = (
             (equal, 1, tao.setEqualityConstraints, tao.setJacobianEquality),
@@ -208,7 +195,7 @@ class Lagrangian:
                 matrix = run.matrix(values, self._solution, rows)
                 set_values(run.guarded(rows.evaluate), values)
                 set_jacobian(rows.reset, matrix, matrix)
-        tao.setMaximumIterations(2**30)
+        tao.setMaximumIterations(const.ENDLESS)
         tao.setTolerances(gatol=const.ALMM_TOLERANCE)
         subsolver = run.own(tao.getALMMSubsolver())
         if self._second_order:
@@ -233,11 +220,8 @@ class Lagrangian:
             except SolveError:
                 self._failed = True
         # TAO takes its first penalty from the size of this value, which must not be zero.
-        value = (
-            self._objective.weights
-            @ (self._point.values - self._progress.first.values)
-            / self._scale
-        )
+        changes = self._point.values - self._progress.first.values
+        value = self._objective.weights @ changes / self._scale
         return float(1 + value + self._failed * (const.ALMM_FAILURE + abs(value)))
 
     def _descend(self, tao: PETSc.TAO) -> None:
@@ -250,21 +234,18 @@ class Lagrangian:
             forces.append(self._forces.copy())
         self._probe = None
         work.destroy()
-        stiffness = max(float((forces[1] - forces[0]).max()), 10 * self._scale)
+        stiffness = max(float((forces[1] - forces[0]).max()), const.FIRST_PENALTY * self._scale)
         self._use(replace(self._penalty, multipliers=forces[0], stiffness=stiffness))
         violation = self._violations[-1] if len(self._violations) > 1 else 1.0
-        accuracy = float(
-            np.clip(const.ROUND_FORCING * violation, self._accuracy / 10, const.LOOSEST_ROUND)
-        )
+        accuracy = max(const.ROUND_FORCING * violation, self._accuracy / const.MARGIN)
+        accuracy = min(accuracy, const.LOOSEST_ROUND)
         self._point, self._inner = self._region.descend(self._point, accuracy)
         self._report(self._penalty.forces(self._point.values))
 
     def _watch(self, tao: PETSc.TAO) -> None:
         _, _, residual, *_ = tao.getSolutionStatus()
-        if (
-            residual <= const.SUBSOLVER_FORCING * self._violations[-1]
-            or tao.getIterationNumber() >= const.SUBSOLVER_ITERATIONS
-        ):
+        is_solved = residual <= const.SUBSOLVER_FORCING * self._violations[-1]
+        if is_solved or tao.getIterationNumber() >= const.SUBSOLVER_ITERATIONS:
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_GATOL)
 
     def _end_round(self, run: Session, tao: PETSc.TAO) -> None:

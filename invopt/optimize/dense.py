@@ -32,7 +32,7 @@ def made_definite(
     """
     curvatures, axes = np.linalg.eigh(gauss_newton)
     tiny = const.ROUND_OFF * max(len(exact), np.linalg.norm(exact), 4)
-    least = negligible + 10 * tiny**0.5 * np.linalg.norm(gradient)
+    least = negligible + const.MARGIN * tiny**0.5 * np.linalg.norm(gradient)
     # Gauss-Newton is also blind to terms that are no misfit, but the exact Hessian is not.
     is_curved = abs(np.sum(axes * (exact @ axes), axis=0)) > const.BLIND_CURVATURE
     is_level = abs(gradient @ axes) <= np.where(is_curved, const.NEGLIGIBLE, 1) * least
@@ -50,24 +50,25 @@ class DenseModel(Model):
         variables, whole, x = self.variables, self.design.to_dense, point.x
         self.hessians = hessians = [matrix for matrix in hessians if matrix.any()] or hessians
         gradient, active = whole(self.gradient), whole(1 * variables.active(x, self.gradient)) > 0
-        size, least = whole(variables.size(x)), whole(variables.size(x, const.LEAST_SIZE))
+        size, least = whole(variables.size(x)), whole(variables.size(x, 0.0))
         diagonal = np.max([abs(matrix.diagonal()) for matrix in hessians], axis=0)
+        # An entry near zero is measured against the weightiest one, unless that is near zero too.
+        if (least * (diagonal > 0))[np.argmax(diagonal * least**2)] < const.LEAST_SIZE:
+            least = np.maximum(least, const.LEAST_SIZE)
         # The objective if the weightiest entry were zero. It sets the round-off of the residuals.
         signal, slopes = (diagonal * least**2).max(), abs(gradient) * size
         magnitude = max(point.magnitude, const.ROUND_OFF * signal)
         self.noise += const.ROUND_OFF * (point.magnitude * signal) ** 0.5
         # Entries without any effect stay where they are.
-        self._inert = inert = np.maximum(slopes, diagonal * size**2) <= const.NOISE * magnitude
+        self._effect = np.maximum(slopes, diagonal * size**2)
+        self._inert = inert = self._effect <= const.NOISE * magnitude
         root = np.sqrt(np.where(diagonal, diagonal, np.where(slopes, slopes, 1) / size**2))
         scaled = np.array(hessians) / np.outer(root, root)
         negligible = const.NEGLIGIBLE * magnitude / (max(signal, magnitude) ** 0.5 or 1.0)
-        # Entries at an active bound stay coupled if they can, so that one step may free them.
-        for apart in (inert, inert | active):
-            first, last = np.where(apart | apart[:, None], np.eye(size.size), scaled[[0, -1]])
-            matrix, is_regular = made_definite(first, last, ~apart * gradient / root, negligible)
-            if is_regular:
-                break
-        self.is_regular, self.is_plateau = is_regular and not inert.any(), inert.all()
+        apart = inert | active
+        first, last = np.where(apart | apart[:, None], np.eye(size.size), scaled[[0, -1]])
+        matrix, is_regular = made_definite(first, last, ~apart * gradient / root, negligible)
+        self.is_regular, self.is_plateau = is_regular and not inert.any(), inert.all
         self._matrix, self._free_size = matrix * np.outer(root, root), size * ~active
         self._box = np.where(inert, 0, [whole(variables.lower - x), whole(variables.upper - x)])
         self._typical = np.maximum(least, const.LEAST_EFFECT * signal**0.5 / root)
@@ -81,7 +82,7 @@ class DenseModel(Model):
         self._problem = Subproblem(self._matrix, norm, planes, gaps, *self._box)
         self.newton = self._local(newton := self._problem.damped(0))
         distance = abs(newton.step / self._typical).max() * (const.SHORTFALL if bundle else 1)
-        self.error = error_of(distance, newton.reduction, self.point.magnitude)
+        self.error = error_of(distance, newton.reduction, self.point)
         return self
 
     def step(self, radius: float) -> Solution:
@@ -114,6 +115,18 @@ class DenseModel(Model):
         curvatures, directions = np.linalg.eigh(self.hessians[-1] * np.outer(size, size))
         if curvatures[0] < -max(const.NEGLIGIBLE * curvatures[-1], least):
             yield from (length * axes @ directions[:, 0] for length in const.SADDLE_STEPS)
+
+    def faded_entries(self) -> Iterator[tuple[int, np.ndarray, bool]]:
+        variables, x, whole = self.variables, self.point.x, self.design.to_dense
+        least, travel = const.NEGLIGIBLE * self.point.magnitude, whole(x - variables.start)
+        for i in np.flatnonzero((self._effect < least) & (travel * self._free_size != 0)):
+            # On a log scale, an entry that has only shrunk to nothing is at its bound of zero.
+            shrunk = min(whole(variables.slope(x) / variables.unit)[i], 1.0)
+            is_open = np.isinf(whole(variables.upper if travel[i] > 0 else variables.lower)[i])
+            # An effect that ends abruptly, like a yield stress's above all data, leaves a minimum.
+            has_tail = self._effect[i] > 0 or abs(travel[i]) > const.FAR_TRAVEL
+            step = self.design.from_dense(travel * (np.arange(travel.size) == i))
+            yield int(i), step, is_open and has_tail and self._effect[i] <= least * shrunk
 
     def _local(self, solution: Solution) -> Solution:
         return solution._replace(step=self.design.from_dense(solution.step))

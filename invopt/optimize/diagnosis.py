@@ -1,4 +1,14 @@
-"""Tells a minimum from a saddle, a fold, a plateau and a runaway, and says why a solve ended."""
+"""Tells a minimum from the other places where Newton's step is short, and says why a solve ended.
+
+At a saddle the objective curves down in some direction. At a fold two solutions of the model meet,
+and the objective is infinitely steep. On a plateau a parameter has no effect, as b in exp(-b x) has
+none once it is large. A runaway is a parameter that has gone to a plateau with nothing lower in
+sight. Each is found by solving at a few trial points, and a regular minimum needs none of them.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain
 
 from invopt.errors import SolveError
 from invopt.optimize import constants as const
@@ -12,47 +22,76 @@ import numpy as np
 
 
 def lower_point(model: Model, progress: Progress) -> Point | None:
-    """A clearly lower point near a stationary one. Stops on a fold, or a plateau at the start."""
-    point, newton, probe = model.point, model.newton, []
-    # At a fold two solutions of the model meet. Newton's step is short there only because the
-    # objective is infinitely steep, and a longer one fails or still descends.
-    steepness = error_of(np.inf, newton.reduction, point.magnitude)
-    is_steep = steepness > max(const.NOISE**0.5, const.FOLD_STEEPNESS * model.error)
-    is_fit = point.magnitude <= const.NOISE * progress.first.magnitude
-    if is_steep and model.error < const.FOLD_PROBE and not is_fit:
-        probe = [newton.step * const.FOLD_PROBE / (model.length(newton.step) or 1.0)]
-    for step in (*model.escapes(), *probe):
-        try:
-            trial = model.after(step)
+    """A clearly lower point near a stationary one. Raises `Stop` at a fold, a runaway, or a start
+    where nothing has an effect."""
+    point, first = model.point, progress.first
+    is_exact_fit = (
+        point.magnitude <= const.NOISE * first.magnitude
+    )  # which looks as steep as a fold
+    folds = () if is_exact_fit else _past_fold(model)
+    try:
+        for trial in chain(_solved(model, model.escapes()), folds, _off_plateaus(model)):
             if point.value - trial.value > const.CLEAR_REDUCTION * point.magnitude:
                 model.objective.gradient(trial)
                 return trial
-        except SolveError as failure:
-            if probe and step is probe[0]:
-                raise stalled(failure) from None
-    if model.is_plateau and point.magnitude and point.x is progress.first.x:
+    except SolveError as failure:
+        raise stalled(failure) from None
+    if point.magnitude and point.x is first.x and model.is_plateau():
         raise Stop(False, "no parameter has any effect at the start. Start somewhere else")
     return None
 
 
+def _solved(model: Model, steps: Iterable[np.ndarray]) -> Iterator[Point]:
+    for step in steps:
+        with suppress(SolveError):
+            yield model.after(step)
+
+
+def _past_fold(model: Model) -> Iterator[Point]:
+    """A longer step, if Newton's is short only because the objective is so steep."""
+    step, steepness = model.newton.step, error_of(np.inf, model.newton.reduction, model.point)
+    is_steep = steepness > max(const.NOISE**0.5, const.FOLD_STEEPNESS * model.error)
+    if is_steep and model.error < const.FOLD_PROBE:
+        yield model.after(step * const.FOLD_PROBE / (model.length(step) or 1.0))
+
+
+def _off_plateaus(model: Model) -> Iterator[Point]:
+    """For each entry that has lost its effect, points back towards its start and one further on."""
+    point, variables = model.point, model.variables
+    for entry, travel, may_be_runaway in model.faded_entries():
+        back = list(_solved(model, (-share * travel for share in const.RETREATS)))
+        yield from back
+        rise = max((trial.value - point.value for trial in back), default=0.0)
+        for further in _solved(model, [travel]):
+            yield further
+            is_level = further.value - point.value < const.CREEP * rise
+            if may_be_runaway and is_level and rise > const.CLEAR_REDUCTION * point.magnitude:
+                raise _ran_off(variables, entry)
+
+
 def runaway(variables: Variables, path: list[Point], end: Point) -> Stop | None:
-    """The verdict if an entry has grown enormously, and its last tenfold growth changed nothing."""
+    """The verdict if an entry has grown enormously, and its last tenfold growth changed nothing.
+
+    This finds one that keeps its effect while another makes up for it, as in a (1 - exp(-b x)).
+    """
     whole = variables.design.to_dense
 
     def growth(point: Point) -> np.ndarray:
         return whole(abs(variables.physical(point.x)) / variables.unit)
 
     last = growth(end)
-    is_inside = whole(1 * ((variables.lower < end.x) & (end.x < variables.upper))) > 0
-    for entry in np.flatnonzero(is_inside & (last > const.RUNAWAY_GROWTH)):
+    for entry in np.flatnonzero(last > const.RUNAWAY_GROWTH):
+        is_inside = whole(1 * ((variables.lower < end.x) & (end.x < variables.upper)))[entry]
         small = next(p for p in reversed(path) if growth(p)[entry] < last[entry] / 10)
-        if abs(end.weights) @ abs(small.values - end.values) < const.CREEP * end.magnitude:
-            return Stop(
-                False,
-                f"'{variables.design.labels()[entry]}' has run off towards infinity, where it has "
-                "no effect. Give it bounds, or start nearer to the answer",
-            )
+        change = abs(end.weights) @ abs(small.values - end.values)
+        if is_inside and change < const.CREEP * end.magnitude:
+            return _ran_off(variables, int(entry))
     return None
+
+
+def _ran_off(variables: Variables, entry: int) -> Stop:
+    name, remedy = variables.design.labels()[entry], "Give it bounds, or start nearer to the answer"
+    return Stop(False, f"'{name}' has run off to where it has no effect. {remedy}")
 
 
 def stalled(failure: SolveError | None) -> Stop:

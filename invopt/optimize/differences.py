@@ -1,4 +1,8 @@
-"""Derivatives by finite differences, behind the interface of exact ones."""
+"""Derivatives by finite differences, behind the interface of exact ones.
+
+A slope is that of the parabola through three values. The step is a fixed share of the entry's size,
+and that size is adjusted until the entry's effect on the objective stands clear of round-off.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,10 +28,10 @@ class Differenced:
         self._exact, self.design, self.counts = exact, exact.design, exact.counts
         self._weights = weights
         self._lower, self._upper = map(self.design.to_dense, self.design.bounds())
+        self._room = (self._upper - self._lower) / 4  # two such steps fit on one side of any point
         self._log = self.design.to_dense(self.design.logarithmic * 1.0) > 0
         self._at: np.ndarray = np.zeros(0)
-        self._jacobian: np.ndarray = np.zeros(0)
-        self._size: np.ndarray = np.zeros(0)
+        self._jacobian = self._size = self._at
         self._hessians: np.ndarray | None = None
 
     def values(self) -> np.ndarray:
@@ -98,30 +102,24 @@ class Differenced:
             grows, shrinks = not self._log[entry], size[entry] == 0
             size[entry] = size[entry] or (self._size[entry] if self._size.size else 1.0)
             first = size[entry]
-            for _ in range(10):
+            for _ in range(const.MOST_RESIZINGS):
                 row, effect = self._partial(here, middle, entry, size[entry])
-                if (
-                    grows
-                    and effect * here.size < const.FAINT_EFFECT * magnitude
-                    and self._has_room(entry, size[entry])
-                ):
-                    size[entry], shrinks = size[entry] * (100 if effect else 100**2), False
+                has_room = const.RESIZING * const.DIFFERENCE * size[entry] < self._room[entry]
+                if grows and has_room and effect * here.size < const.FAINT_EFFECT * magnitude:
+                    size[entry], shrinks = size[entry] * const.RESIZING ** (2 - (effect > 0)), False
                 elif shrinks and effect > const.WILD_EFFECT * magnitude > 0:
-                    size[entry], grows = size[entry] / 100, False
+                    size[entry], grows = size[entry] / const.RESIZING, False
                 else:
                     break
             size[entry] = size[entry] if effect else first
             rows.append(row)
         self._at, self._jacobian, self._size, self._hessians = here, np.array(rows), size, None
 
-    def _has_room(self, entry: int, size: float) -> bool:
-        return bool(400 * const.DIFFERENCE * size < self._upper[entry] - self._lower[entry])
-
     def _partial(
         self, here: np.ndarray, middle: np.ndarray, entry: int, size: float
     ) -> tuple[np.ndarray, float]:
         """Each term's derivative, and the effect on the objective of a change of this size."""
-        step = min(const.DIFFERENCE * size, (self._upper[entry] - self._lower[entry]) / 4)
+        step = min(const.DIFFERENCE * size, self._room[entry])
         if not step:
             return np.zeros_like(middle), 0.0
         failure = SolveError("There is no room for a finite difference between the bounds.")
@@ -140,7 +138,7 @@ class Differenced:
         raise failure
 
     def _second_differences(self, here: np.ndarray) -> np.ndarray:
-        steps = np.minimum(const.SECOND_DIFFERENCE * self._size, (self._upper - self._lower) / 4)
+        steps = np.minimum(const.SECOND_DIFFERENCE * self._size, self._room)
         centre = np.clip(here, self._lower + steps, self._upper - steps)
         middle, moves, entries = self._values(centre), np.diag(steps), np.flatnonzero(steps)
 

@@ -9,13 +9,12 @@ fixed and the others go on, as in TRON (Lin and Moré, 1999).
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 from invopt.optimize import constants as const
 from invopt.optimize.model import Model
 from invopt.optimize.objective import Objective, Point, Products
-from invopt.optimize.preconditioner import IndefiniteError, Preconditioner
+from invopt.optimize.preconditioner import Preconditioner
 from invopt.optimize.quadratic import Solution, Subproblem, best_mix
 from invopt.optimize.stopping import error_of
 from invopt.ranks import anywhere, total
@@ -77,11 +76,20 @@ class KrylovModel(Model):
             further, more = self._within(face, room)
             step, product = step + further.step, product + more
         is_spoilt = best.reduction <= 0 < first.reduction and radius > const.NOISE
-        return self.step(min(radius, self.length(first.step)) / 4) if is_spoilt else best
+        return (
+            self.step(min(radius, self.length(first.step)) / const.SHRINKAGE) if is_spoilt else best
+        )
 
     def escapes(self) -> Iterator[np.ndarray]:
-        for length in () if self.face.is_convex else const.SADDLE_STEPS:
-            yield length * self.face.directions[-1] / self.length(self.face.directions[-1])
+        # Where the gradient is exactly zero nothing has been explored, so all entries move alike.
+        direction = np.vstack([self.face.free, self.face.directions])[-1]
+        if not (self.face.is_convex and len(self.face.directions)):
+            size = self.length(direction)
+            yield from (length / size * direction for length in const.SADDLE_STEPS if size)
+
+    def is_plateau(self) -> bool:
+        largest = self.variables.largest
+        return not (largest(self.gradient) or largest(self.times(np.ones_like(self.gradient))))
 
     def _within(self, face: Face, radius: float) -> tuple[Solution, np.ndarray]:
         """The best step in the span of the directions, and the Hessian times it."""
@@ -101,9 +109,9 @@ class KrylovModel(Model):
             amounts = -slopes @ (mix := best_mix(slopes, face.gaps))
             step, reduction = amounts @ face.directions, mix @ face.gaps + amounts @ amounts / 2
             distance = const.SHORTFALL * self.variables.largest(step / size)
-            error = error_of(distance, reduction, self.point.magnitude)
+            error = error_of(distance, reduction, self.point)
             residual = mix @ face.planes + amounts @ face.products
-            direction = self._preconditioned(residual, face.free)
+            direction = self._preconditioner.solve(residual, face.free)
             reductions.append(before + reduction)
             squares.append(dot(residual, direction))
             for _ in range(2):  # Gram-Schmidt, twice for round-off
@@ -121,23 +129,20 @@ class KrylovModel(Model):
             face.directions = np.vstack([face.directions, direction / root])
             face.products = np.vstack([face.products, product / root])
 
-    def _preconditioned(self, residual: np.ndarray, free: np.ndarray) -> np.ndarray:
-        with suppress(IndefiniteError):
-            if self.design.dot(residual, found := self._preconditioner.recall(residual, free)) >= 0:
-                return found
-        self._preconditioner.drop_regularisers()
-        return self._preconditioner.solve(residual, free)
-
     def _is_enough(self, reductions: list[float], squares: list[float], is_near: bool) -> bool:
         """Judges by the reduction and the squared residual after each direction so far."""
         found, magnitude, forcing = reductions[-1], self.point.magnitude, self._goal.forcing
-        unseen = self._goal.accuracy**2 * (magnitude - found if found < magnitude else magnitude)
-        wanted = unseen if is_near else max(forcing * abs(found), unseen / 4)
+        negligible = self._goal.accuracy**2 * (
+            magnitude - found if found < magnitude else magnitude
+        )
+        wanted = (
+            negligible if is_near else max(forcing * abs(found), negligible * const.LEAST_MISSED)
+        )
         # The data only add to the regulariser's curvature, which bounds what is left to gain.
         if self._preconditioner.is_complete and squares[-1] / 2 <= wanted:
             return len(squares) > 1
         # The residual lies mostly in the stiff directions, so the gain must level off too.
-        delay = max(const.LEAST_DELAY, len(reductions) // 4)
+        delay = max(const.LEAST_DELAY, int(const.DELAY_SHARE * len(reductions)))
         is_level = len(reductions) > delay and found - reductions[-1 - delay] <= wanted
         most = const.TELLING_SQUARE if is_near else max(const.TELLING_SQUARE, forcing)
         return is_level and squares[-1] <= most * squares[0]

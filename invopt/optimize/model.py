@@ -23,7 +23,7 @@ class Model:
     step: Callable[[float], Solution]  # the best one within the bounds and a radius
     escapes: Callable[[], Iterable[np.ndarray]]  # steps that may lead below a stationary point
     is_regular = True  # the Hessian is positive definite as it is, and every entry has an effect
-    is_plateau = False  # no entry has any effect
+    is_plateau: Callable[[], bool]  # whether no entry has any effect
 
     def __init__(self, objective: Objective, point: Point) -> None:
         self.objective, self.point, self.gradient = objective, point, objective.gradient(point)
@@ -36,6 +36,11 @@ class Model:
 
     def after(self, step: np.ndarray) -> Point:
         return self.objective.at(self.variables.moved(self.point.x, step))
+
+    def faded_entries(self) -> Iterable[tuple[int, np.ndarray, bool]]:
+        """Each entry that has moved and now has no effect: its index, its step from the start, and
+        whether it could go on so for ever. Only a whole Hessian shows them."""
+        return ()
 
     def planes(self, bundle: Iterable[Point]) -> tuple[np.ndarray, np.ndarray]:
         """Each point's gradient, carried to this one, and how far its plane passes below here."""

@@ -1,4 +1,6 @@
-"""Methods that do not run through TAO: full-step Newton, and SciPy's two."""
+"""Methods that do not run through TAO: Newton's with full steps, and SciPy's L-BFGS-B and
+differential evolution. They use the trust region only to judge whether they have reached a minimum.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -27,8 +29,8 @@ def newton(judge: TrustRegion) -> Stop:
             progress.best = point
             return Stop(True, reason)
         gradient = objective.gradient(point)
-        held = design.to_dense(1.0 * variables.active(point.x, gradient))
-        step = _newton_step(objective.hessian(point), design.to_dense(gradient), held)
+        active = design.to_dense(1.0 * variables.active(point.x, gradient))
+        step = _newton_step(objective.hessian(point), design.to_dense(gradient), active)
         step = design.from_dense(step)
         is_short = (
             not progress.rules.limit_gradient
@@ -43,16 +45,12 @@ def newton(judge: TrustRegion) -> Stop:
             return Stop(True, AT_MINIMUM)
         if not variables.largest(variables.moved(point.x, step) - point.x):
             return Stop(False, "Newton's step is zero short of the goal. Use method='auto'")
-        if all(
-            past.objective > progress.best.value
-            for past in progress.history[-const.NEWTON_PATIENCE :]
-        ):
-            return Stop(
-                False,
-                f"{const.NEWTON_PATIENCE} full steps have not lowered the objective. Use 'auto'",
-            )
+        recent = progress.history[-const.NEWTON_PATIENCE :]
+        if all(past.objective > progress.best.value for past in recent):
+            reason = f"{const.NEWTON_PATIENCE} full steps have not lowered the objective"
+            return Stop(False, f"{reason}. Use 'auto'")
         progress.check_budget()
-        for halvings in range(40):
+        for halvings in range(const.MOST_TRIALS):
             with suppress(SolveError):
                 trial = objective.at(variables.moved(point.x, step / 2**halvings))
                 objective.gradient(trial)
@@ -62,21 +60,19 @@ def newton(judge: TrustRegion) -> Stop:
         progress.accept(objective, point := trial)
 
 
-def _newton_step(hessian: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """The shortest step, if the Hessian is singular. Held entries do not move."""
-    if held.any():
-        free, step = held == 0, np.zeros_like(gradient)
+def _newton_step(hessian: np.ndarray, gradient: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """The shortest step, if the Hessian is singular. Entries at an active bound do not move."""
+    if active.any():
+        free, step = active == 0, np.zeros_like(gradient)
         if free.any():
-            step[free] = _newton_step(hessian[free][:, free], gradient[free], held[free])
+            step[free] = _newton_step(hessian[free][:, free], gradient[free], active[free])
         return step
     factor, step, failed = scipy.linalg.lapack.dposv(hessian, -gradient)
     if not failed and min(pivots := factor.diagonal().tolist()) > const.CLEAR_PIVOT * max(pivots):
         return step
     curvatures, axes, _ = scipy.linalg.lapack.dsyevd(hessian)
-    sizes = abs(curvatures)
-    return axes @ (
-        gradient @ axes / np.where(sizes > const.ROUND_OFF / 10 * sizes.max(), -curvatures, np.inf)
-    )
+    is_curved = abs(curvatures) > const.ROUND_OFF / const.MARGIN * abs(curvatures).max()
+    return axes @ (gradient @ axes / np.where(is_curved, -curvatures, np.inf))
 
 
 def lbfgsb(judge: TrustRegion) -> Stop:
@@ -89,16 +85,15 @@ def lbfgsb(judge: TrustRegion) -> Stop:
             return value, design.to_dense(gradient)
 
         supervisor.accept(supervisor.start)
+        lower, upper = map(design.to_dense, (supervisor.lower, supervisor.upper))
         return scipy.optimize.minimize(
             both,
             design.to_dense(supervisor.start),
             jac=True,
             method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(
-                *map(design.to_dense, (supervisor.lower, supervisor.upper))
-            ),
+            bounds=scipy.optimize.Bounds(lower, upper),
             callback=lambda y: supervisor.accept(design.from_dense(y)),
-            options={"ftol": 0, "gtol": 0, "maxiter": 2**30, "maxfun": 2**30},
+            options={"ftol": 0, "gtol": 0, "maxiter": const.ENDLESS, "maxfun": const.ENDLESS},
         ).message
 
     return Supervisor(judge).run(solve)
@@ -111,7 +106,7 @@ def search(judge: TrustRegion, limits: Sequence[Limit], seed: int) -> None:
     lower, upper = map(design.to_dense, (variables.lower, variables.upper))
     width = upper - lower
 
-    @lru_cache(maxsize=40 * design.size)
+    @lru_cache(maxsize=const.SEARCH_MEMORY * design.size)
     def solved(fractions: bytes) -> Point | None:
         with suppress(SolveError):
             x = np.clip(lower + width * np.frombuffer(fractions), lower, upper)
@@ -128,17 +123,13 @@ def search(judge: TrustRegion, limits: Sequence[Limit], seed: int) -> None:
 
     def generation(intermediate_result: scipy.optimize.OptimizeResult) -> bool:
         point, best = solved(intermediate_result.x.tobytes()), progress.best
-        if point and (progress.violation(point), point.value) < (
-            progress.violation(best),
-            best.value,
-        ):
+        to_beat = progress.violation(best), best.value
+        if point and (progress.violation(point), point.value) < to_beat:
             progress.check_budget()
             progress.accept(objective, point, gradient=False, descends=True)
         # Once all have gathered in one place, the local method is far quicker.
-        return bool(
-            np.ptp(intermediate_result.population[:, width > 0], axis=0).max(initial=0)
-            < const.GATHERED
-        )
+        spreads = np.ptp(intermediate_result.population[:, width > 0], axis=0)
+        return bool(spreads.max(initial=0) < const.GATHERED)
 
     with np.errstate(invalid="ignore", over="ignore"):
         scipy.optimize.differential_evolution(

@@ -67,7 +67,7 @@ class Subproblem(NamedTuple):
                 continue
             step += change
             pull = (mix @ planes + matrix @ step) * np.where(step >= upper, 1, -1)
-            pull -= 10 * const.ROUND_OFF * (mix @ abs(planes) + abs(matrix) @ abs(step))
+            pull -= const.MARGIN * const.ROUND_OFF * (mix @ abs(planes) + abs(matrix) @ abs(step))
             if not np.any((pull := pull * (~free & (lower < upper))) > 0):
                 break
             free[pull.argmax()] = True

@@ -8,8 +8,8 @@ from typing import Any
 
 from invopt.derivatives.reduced import Limit, Reduced
 from invopt.errors import InputError
+from invopt.optimize import constants as const
 from invopt.optimize import tao_methods
-from invopt.optimize.constants import FEW
 from invopt.optimize.progress import Rules
 from invopt.optimize.result import Iteration
 from invopt.optimize.tao import unused_options
@@ -22,7 +22,7 @@ TAO_METHODS = (*tao_methods.WITHOUT_BOUNDS, *tao_methods.WITH_BOUNDS, "almm")
 METHODS = ("auto", "gauss-newton", "newton", "l-bfgs-b", "global", "mma", *TAO_METHODS)
 GRADIENTS = ("adjoint", "direct", "finite-difference")
 TRUST_REGION = ("auto", "gauss-newton", "global")
-_MOST_FOR_NEWTON = 2000
+_MOST_UNKNOWNS = {"global": const.FEW, "newton": const.MOST_FOR_NEWTON}
 
 
 class Request:
@@ -74,7 +74,7 @@ class Request:
                 f"Method '{method}' would ignore the bounds of {names}. Use 'auto' or one of "
                 f"{', '.join(tao_methods.WITH_BOUNDS)}."
             )
-        if design.size > (most := {"global": FEW, "newton": _MOST_FOR_NEWTON}.get(method, np.inf)):
+        if design.size > (most := _MOST_UNKNOWNS.get(method, np.inf)):
             raise InputError(
                 f"Method '{method}' takes at most {most} unknowns, not {design.size}. Use 'auto'."
             )
@@ -149,7 +149,8 @@ def _rules(
         _check_number("tolerance", tolerance, Real, zero=False)
     if max_iterations is not None:
         _check_number("max_iterations", max_iterations, Integral, zero=True)
-    usual = 300 if method in (*TRUST_REGION, "newton") and not limits else 3000
+    is_newton = method in (*TRUST_REGION, "newton") and not limits
+    usual = const.NEWTON_ITERATIONS if is_newton else const.OTHER_ITERATIONS
     most = [n for n in (max_iterations, taken("tao_max_it", int)) if n is not None]
     names = ("gatol", "grtol", "gttol", *["catol"] * bool(limits))
     return Rules(

@@ -31,8 +31,10 @@ class Iteration:
     """One accepted iterate. Iteration 0 is the start.
 
     Attributes:
+        iteration: Its number.
+        objective: The value of the objective.
         gradient_norm: The largest entry of the gradient in the scaled variables, leaving out
-            entries that a bound holds. With constraints it is the gradient of the Lagrangian.
+            entries at an active bound. With constraints it is the gradient of the Lagrangian.
             It is NaN for a method that takes no gradient.
         step: The largest change of a scaled variable since the last record.
         constraint_violation: The most by which a constraint is broken, in its own units.
@@ -53,7 +55,13 @@ class Iteration:
 
 @dataclass(frozen=True, eq=False)
 class Abscissa:
-    """What a curve is drawn against, such as the time or the strain: one value for each row."""
+    """What a curve is drawn against, such as the time or the strain: one value for each row.
+
+    Attributes:
+        name: The quantity, such as "time".
+        values: Its value in each row.
+        unit: Its unit, or "" if that is not known.
+    """
 
     name: str
     values: np.ndarray
@@ -61,6 +69,7 @@ class Abscissa:
 
     @property
     def label(self) -> str:
+        """The name with the unit, for an axis or a column."""
         return f"{self.name} [{self.unit}]" if self.unit else self.name
 
 
@@ -69,6 +78,8 @@ class Residuals:
     """How far the simulated values of one misfit lie from the measured ones.
 
     Attributes:
+        name: What was measured.
+        unit: The unit of the data, or "" if that is not known.
         count: The number of values.
         rms: The root mean square of simulated minus measured, in the unit of the data.
         largest: The largest of these differences.
@@ -150,12 +161,21 @@ class Result(Summarised):
     Attributes:
         parameters: The final values by name, each shaped like the parameter's `.value`.
         start: The starting values, in the same form.
+        objective: The final value of the objective.
+        converged: Whether the optimiser reached a minimum. Only the result in a
+            `NotConvergedError` has False. Whether the fit is good is for `verdict` to say.
         reason: Why the optimiser stopped, in words.
+        method: The optimiser's name, such as "auto".
+        iterations: The number of accepted steps.
+        history: An `Iteration` for the start and for each accepted step.
         counts: The sweeps, linear solves and factorisations of this solve alone.
         constraints: The final value of each constrained term.
         multipliers: For each constraint, the rate at which the optimal objective falls as its
             limit is raised: positive at an upper limit, negative at a lower one and zero where
             neither is reached. So grad J + sum(multiplier * grad constraint) = 0.
+        standard_errors: The standard deviation of each fitted value by name, in its own unit. It
+            is empty if no error bars were asked for, or if none could be given.
+        uncertainty: The correlations and the notes that go with the standard errors, or None.
         verdict: Whether the model explains the data, or None if the objective holds no misfit.
         knots: For each parameter that is a `piecewise_linear` curve or history, the `name`,
             `values` and `unit` of its times, temperatures or the like.

@@ -8,13 +8,14 @@ These are the X- and the relative function convergence tests of NL2SOL (Dennis, 
 
 from invopt.optimize import constants as const
 from invopt.optimize.model import Model
-from invopt.optimize.objective import Objective
+from invopt.optimize.objective import Objective, Point
 
 AT_MINIMUM = "a further Newton step would change next to nothing"
 
 
-def error_of(distance: float, reduction: float, magnitude: float) -> float:
+def error_of(distance: float, reduction: float, point: Point) -> float:
     """The error, from a Newton step's relative size and its predicted reduction."""
+    magnitude = point.magnitude
     return min(distance, (max(reduction, 0) / magnitude) ** 0.5) if magnitude else distance
 
 

@@ -1,4 +1,9 @@
-"""Runs other people's solvers: shields them from failed solves, and checks what they claim."""
+"""Runs TAO's and SciPy's solvers, which expect a well-scaled objective that exists everywhere.
+
+Where the model has no solution they are shown a parabola that sends their line search back. Their
+own tolerances depend on units, so they are switched off, and the test of stopping.py is used. A
+solver that gives up early is started again on a finer scale.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,8 +28,7 @@ class Supervisor:
     def __init__(
         self, judge: TrustRegion, *, uses_gradient: bool = True, patience: int = const.PATIENCE
     ) -> None:
-        self._patience = patience
-        self._judge, self._uses_gradient = judge, uses_gradient
+        self._judge, self._uses_gradient, self._patience = judge, uses_gradient, patience
         self.objective, self.progress = judge.objective, judge.progress
         self._variables = self.objective.variables
         self._accuracy = max(const.PEER_ACCURACY, judge.accuracy)
@@ -50,18 +54,11 @@ class Supervisor:
                     self._record(self._lowest)
             best = self.progress.best
             if origin.value - best.value > const.ROUND_OFF * origin.magnitude:
-                zoom = float(
-                    np.clip(
-                        3 * self._variables.length(best.x - origin.x, origin.x),
-                        const.PEER_ACCURACY,
-                        1,
-                    )
-                )
-                self._next_check = np.inf
+                reach = const.GROWTH * self._variables.length(best.x - origin.x, origin.x)
+                zoom, self._next_check = min(max(reach, const.PEER_ACCURACY), 1.0), np.inf
                 continue
-            model = self._judge.model_at(best, 10 * self._accuracy)
-            is_close = model.error <= 10 * self._accuracy
-            if is_close and not lower_point(model, self.progress):
+            model = self._judge.model_at(best, floor := const.MARGIN * self._accuracy)
+            if model.error <= floor and not lower_point(model, self.progress):
                 return at_round_off(self.progress.rules.limit_gradient)
             zoom /= const.ZOOM_STEP
         cause = f"; last failure: {self._failure}" if self._failure else ""
@@ -110,8 +107,7 @@ class Supervisor:
         self.lower = (variables.lower - origin.x) / self._stretch
         self.upper = (variables.upper - origin.x) / self._stretch
         self.start = np.zeros_like(origin.x)
-        self._anchor = self.start, origin
-        self._trial = self._anchor
+        self._anchor = self._trial = self.start, origin
         self._scale, self._idle = zoom * origin.magnitude or 1.0, -1
         if self._uses_gradient:
             gradient = self.objective.free_gradient(origin) * self._stretch
@@ -127,9 +123,8 @@ class Supervisor:
             point = self.objective.at(self._variables.moved(self._origin.x, self._stretch * y))
             if point.value < self._lowest.value:
                 self._lowest = point
-            if point.value - self._origin.value > const.HUGE_VALUE * (
-                self._scale + self._origin.magnitude
-            ):
+            huge = const.HUGE_VALUE * (self._scale + self._origin.magnitude)
+            if point.value - self._origin.value > huge:
                 point = None
         except SolveError as failure:
             self._failure, point = failure, None
@@ -140,7 +135,7 @@ class Supervisor:
         """A parabola from the last iterate whose minimum lies a quarter of the way to y."""
         (base, point), dot = self._anchor, self._variables.design.dot
         if not self._uses_gradient:
-            return 10 * const.HUGE_VALUE, np.zeros_like(y)
+            return const.MARGIN * const.HUGE_VALUE, np.zeros_like(y)
         gradient, step = self._gradient(point), np.nan_to_num(y - base)
         slope, square = dot(gradient, step), dot(step, step) or 1.0
         bend = 4 * abs(slope) or 1.0
@@ -167,9 +162,8 @@ class Supervisor:
                     raise Stop(True, AT_MINIMUM)
                 self._lowest = lower
                 raise Restart("it came to rest on a saddle")
-            self._next_check = (sign or 1.0) * float(
-                np.clip(self._accuracy / model.error, *const.CHECK_AGAIN)
-            )
+            share = float(np.clip(self._accuracy / model.error, *const.CHECK_AGAIN))
+            self._next_check = share * (sign or 1.0)
 
     def _shown(self, point: Point) -> float:
         return (point.value - self._origin.value) / self._scale

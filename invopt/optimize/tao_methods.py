@@ -16,7 +16,6 @@ from petsc4py import PETSc
 WITHOUT_BOUNDS = ("nm", "lmvm", "owlqn", "bmrm", "nls", "ntr", "ntl")
 WITH_BOUNDS = ("blmvm", "bqnls", "bncg", "bqnktr", "bnls", "bntr", "bntl", "gpcg")
 _WITH_HESSIAN = ("nls", "ntr", "ntl", "bnls", "bntr", "bntl", "gpcg")
-_ENDLESS = 2**30
 _DEFAULTS: dict[str, dict[str, Any]] = {
     # The L1 term that this solver adds would move the minimum.
     "owlqn": {"tao_owlqn_lambda": 0.0},
@@ -51,15 +50,16 @@ def trust_region(region: TrustRegion, options: Mapping[str, Any]) -> Stop:
 
 
 def tao_solver(name: str, judge: TrustRegion, options: Mapping[str, Any]) -> Stop:
+    """Run one of TAO's solvers, with the trust region to judge where it ends."""
+
     def solve(supervisor: Supervisor) -> str:
         with session(judge.objective.variables.design, options) as run:
             _prepare(run, name, supervisor)
             return run.solve()
 
     # The line search of OWLQN accepts steps uphill, and can then go round in circles.
-    patience = {"owlqn": 1, "nm": const.PATIENCE + 10 * judge.objective.variables.design.size}.get(
-        name, const.PATIENCE
-    )
+    more = const.SIMPLEX_PATIENCE * judge.objective.variables.design.size if name == "nm" else 0
+    patience = 1 if name == "owlqn" else const.PATIENCE + more
     return Supervisor(judge, uses_gradient=name != "nm", patience=patience).run(solve)
 
 
@@ -76,11 +76,9 @@ def _prepare(run: Session, name: str, supervisor: Supervisor) -> None:
             run.check_used(early=True)
         supervisor.accept(tao.getSolution().array_r)
         # nm and bmrm report the spread of their own model, and need a new one once that is used up.
-        iteration, fall, spread, *_ = tao.getSolutionStatus()
-        if iteration and spread <= {
-            "nm": const.ROUND_OFF / 10,
-            "bmrm": const.BMRM_GAP * abs(fall),
-        }.get(name, -1):
+        iteration, reduction, spread, *_ = tao.getSolutionStatus()
+        least = {"nm": const.ROUND_OFF / const.MARGIN, "bmrm": const.BMRM_GAP * abs(reduction)}
+        if iteration and spread <= least.get(name, -1):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_GATOL)
 
     tao, solution = run.tao, run.vector(supervisor.start)
@@ -96,8 +94,8 @@ def _prepare(run: Session, name: str, supervisor: Supervisor) -> None:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         tao.setHessian(run.guarded(hessian.move), matrix, matrix)
     tao.setTolerances(0.0, 0.0, 0.0)
-    tao.setMaximumIterations(_ENDLESS)
-    tao.setMaximumFunctionEvaluations(_ENDLESS)
+    tao.setMaximumIterations(const.ENDLESS)
+    tao.setMaximumFunctionEvaluations(const.ENDLESS)
     run.configure(_DEFAULTS.get(name, {}))
     if name == "ntl" and tao.getKSP().getPC().getType() != "lmvm":
         raise InputError("Method 'ntl' is safe only with its 'lmvm' preconditioner. Try 'ntr'.")

@@ -34,6 +34,8 @@ class TrustRegion:
     """Descends on an objective, and judges how far any point is from a minimum.
 
     Args:
+        objective: The function to minimise.
+        progress: Takes note of the iterates, and holds the user's stopping rules.
         exact: False keeps to Gauss-Newton's Hessian, unless that leaves the verdict in doubt.
     """
 
@@ -51,6 +53,7 @@ class TrustRegion:
         self._bundle: deque[Point] = deque(maxlen=corner + const.SPARE_PLANES)
 
     def close(self) -> None:
+        """Free the preconditioner's matrices."""
         self._preconditioner.drop_regularisers()
 
     def model_at(self, point: Point, accuracy: float) -> Model:
@@ -70,17 +73,17 @@ class TrustRegion:
             self._radius = self._radius if last else max(self._radius, const.RESTART_RADIUS)
             model = self._model(point, accuracy, self._radius, self._is_exact, last)
             may_switch = self._may_be_exact and not self._is_exact
-            # A misfit cannot fall below zero, so to predict that shows a missing curvature.
+            # A misfit cannot fall below zero. To predict that shows that curvature is missing.
             is_flat = may_switch and model.newton.reduction > 2 * point.magnitude
             is_settled = is_flat or model.error <= accuracy or has_stagnated(model, last)
             trial, failure = (None, None) if is_settled else self._advance(model)
             if trial:
-                self._is_exact, last = self._needs_exact(point, trial), model
-            else:
+                self._is_exact, last = self._needs_exact(model, trial), model
+            else:  # No step is needed, or none helps.
                 is_close, last = model.error <= max(accuracy, self.floor), None
                 is_blind = is_flat or (may_switch and not model.is_regular)
                 if not self._is_exact and (is_blind or not is_close or point.x is progress.first.x):
-                    self._is_exact = True  # for a second opinion
+                    self._is_exact = True  # Only the exact Hessian can settle this.
                     continue
                 if not is_close or (failure and not is_noise(model.error)):
                     return point, stalled(failure)
@@ -91,11 +94,13 @@ class TrustRegion:
             progress.accept(self.objective, point := trial, descends=True)
         return point, Stop(True, reason)
 
-    def _needs_exact(self, point: Point, trial: Point) -> bool:
-        """Gauss-Newton stays while the objective falls fast, or as it predicts."""
+    def _needs_exact(self, model: Model, trial: Point) -> bool:
+        """Gauss-Newton stays while the objective falls fast, or as it predicts. It gets another try
+        after an exact Hessian that was not definite, unless it held constraints' curvature."""
         most = const.DENSE_MISPREDICTION if self.objective.is_small else const.KRYLOV_MISPREDICTION
-        is_slow = point.value - trial.value <= const.FAST_REDUCTION * point.magnitude
-        is_poor = is_slow and (self._is_exact or self._misprediction > most)
+        is_slow = model.point.value - trial.value <= const.FAST_REDUCTION * model.point.magnitude
+        may_stay = model.is_regular or self.objective.penalty is not None
+        is_poor = is_slow and (may_stay if self._is_exact else self._misprediction > most)
         return self._may_be_exact and (is_poor or self.objective.is_quadratic(trial))
 
     def _model(
@@ -137,20 +142,19 @@ class TrustRegion:
             try:
                 trial = model.after(found.step)
                 if predicted > model.noise:
-                    ratio = (point.value - trial.value) / predicted
+                    self._misprediction = abs((point.value - trial.value) / predicted - 1)
                     if deviation and isinstance(model, DenseModel):
                         trial = model.accelerated(found, trial, deviation)
-                    elif ratio <= 0 and attempt < const.SECOND_STEPS and not bundle:
+                    elif trial.value >= point.value and attempt < const.SECOND_STEPS and not bundle:
                         # Many unknowns have no Jacobian to follow a valley with, but a short second
                         # step may regain its floor: a second-order correction.
                         short = const.SECOND_LENGTH * length
                         second = self._model(trial, self.accuracy, short, exact=False)
                         trial = second.after(second.step(short).step)
-                    self._misprediction = abs(ratio - 1)
                 actual = point.value - trial.value
-                # Below the noise, a step is taken on the gradient's word.
-                is_blind = max(predicted, abs(actual)) <= model.noise and model.error <= self.floor
-                ratio = 1.0 if is_blind else actual / predicted
+                # A step too small for the values to check is accepted, since the gradient is exact.
+                is_minute = max(predicted, abs(actual)) <= model.noise and model.error <= self.floor
+                ratio = 1.0 if is_minute else actual / predicted
                 if ratio > const.ACCEPTED_RATIO:
                     if deviation and length >= const.DENSE_REACH and not self._is_exact:
                         objective.take_gradient_from_tangents(trial)

@@ -1,4 +1,8 @@
-"""Finds a unit for the entries that start at zero, and so have no size of their own."""
+"""Finds a unit for the entries that start at zero, and so have no size of their own.
+
+A flux may be 1e6 and a displacement 1e-6. The unit is the change over which a quadratic model of
+the objective J changes by J: sqrt(2 J / curvature), or J / slope if there is no curvature.
+"""
 
 from contextlib import suppress
 
@@ -11,7 +15,7 @@ import numpy as np
 
 
 def find_units(objective: Objective, start: Point) -> None:
-    """Give each the unit over which the objective changes by itself."""
+    """Set the units in the objective's variables."""
     variables, design = objective.variables, objective.variables.design
     if not anywhere(design.comm, variables.unsized.any()):
         return
@@ -64,9 +68,9 @@ def _drop_minute(objective: Objective, start: Point, unit: np.ndarray) -> None:
 
 def _shrink_huge(objective: Objective, start: Point, unit: np.ndarray, entry: np.ndarray) -> None:
     """A huge unit is either real, or symmetry hides the entry's effect at the start."""
-    for _ in range(16):
+    for _ in range(const.MOST_DECADES):
         with suppress(SolveError):
             trial = objective.at(objective.variables.moved(start.x, unit * entry))
-            if abs(trial.value - start.value) <= 10 * start.magnitude:
+            if abs(trial.value - start.value) <= const.MARGIN * start.magnitude:
                 return
         unit[entry] /= 10

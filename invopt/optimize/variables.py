@@ -42,7 +42,7 @@ class Variables:
                 self._reported[part] = np.where(self.log, 1.0, self.unit)[part] / self.share[part]
 
     def reported(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient in x, scaled as docs/guides/methods.md defines it for `tolerance=`."""
+        """A gradient in x, scaled as docs/reference/methods.md defines it for `tolerance=`."""
         return gradient * self._reported / np.where(self.log, 1.0, self.unit)
 
     def set_unit(self, unit: np.ndarray) -> None:

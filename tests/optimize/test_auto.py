@@ -82,7 +82,11 @@ def test_a_ratio_is_found_without_drifting_along_the_valley(scale, noise):
 
 @pytest.mark.parametrize(
     ("starts", "objective", "lowest"),
-    [([0, 0], lambda a, b: [a * b - 2], 0), ([0], lambda a: a * a * a * a - a * a, -0.25)],
+    [
+        ([0, 0], lambda a, b: [a * b - 2], 0),
+        ([0], lambda a: a * a * a * a - a * a, -0.25),
+        ([0, 0, 1], lambda a, b, c: [a * b - 0.1, c - 3], 0),  # Gauss-Newton alone cannot see it
+    ],
 )
 def test_leaves_a_saddle_or_a_maximum(starts, objective, lowest):
     assert Formulas(starts, objective).solve().objective == pytest.approx(lowest, abs=1e-15)

@@ -35,3 +35,15 @@ def test_a_table_whose_knots_put_kinks_in_the_objective_converges_promptly():
     result = quench(12).solve(standard_errors=False)
     assert result.iterations <= 12
     assert result.objective < 60  # chi-square is about that of the 80 noisy readings
+
+
+@pytest.mark.slow
+def test_gauss_newton_steps_of_few_unknowns_take_no_adjoint_and_no_tangent_twice():
+    problem = conductivity_table(4)
+    result = problem.solve("gauss-newton", standard_errors=False)
+    assert result.counts["adjoint"] < result.iterations
+    assert result.counts["tangent"] <= 4 * (result.iterations + 1)
+    (k,) = problem.parameters
+    k.value = 20.0
+    by_adjoints = problem.solve("l-bfgs-b", standard_errors=False)
+    assert result.objective == pytest.approx(by_adjoints.objective, rel=1e-9)

@@ -1,7 +1,7 @@
 """Places that look like a minimum to a step-size test, and are none."""
 
 import invopt
-from benchmarks.optimiser.formulas import Formulas, exp
+from benchmarks.optimiser.formulas import Formulas, exp, number, smaller
 
 import numpy as np
 import pytest
@@ -75,3 +75,59 @@ def test_a_rate_that_is_too_high_to_have_an_effect_is_brought_back():
     problem = Formulas([2, 40], lambda a, b: [a * exp(-b * x) - np.exp(-2 * x)])
     problem.solve()
     assert problem.point == pytest.approx([1, 2])
+
+
+def saturating(scale="linear", upper=None):
+    """The readings are level from the first on, so the best a (1 - exp(-b x)) has an infinite b."""
+    x, rate = np.arange(1.0, 5.0), number("b", 1.0, None, upper, scale)
+    return Formulas([1, rate], lambda a, b: [a * (1 - exp(-b * x)) - np.array([2.1, 2, 1.9, 2])])
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize(
+    ("method", "scale"),
+    [("auto", "linear"), ("auto", "log"), ("gauss-newton", "log"), ("l-bfgs-b", "linear")],
+)
+def test_a_rate_that_has_risen_until_it_has_no_effect_is_named(method, scale):
+    with pytest.raises(invopt.NotConvergedError, match="'b' has run off"):
+        saturating(scale).solve(method=method)
+
+
+def test_a_bound_on_that_rate_makes_its_plateau_a_minimum():
+    assert saturating(upper=1e3).solve().objective == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(
+    ("start", "objective"),
+    [
+        (number("a", 1.0, scale="log"), lambda a: [a + 1]),
+        (1.0, lambda a: 0.5 + a**6),
+        (1.0, lambda a: [smaller(a, 2) - 3]),
+    ],
+    ids=["zero-on-a-log-scale", "flat-bottom", "saturated"],
+)
+def test_a_minimum_where_a_parameter_has_no_effect_is_no_runaway(start, objective):
+    assert Formulas([start], objective).solve().objective == pytest.approx(0.5)
+
+
+def test_a_parameter_that_shrank_to_nothing_on_a_log_scale_comes_back_when_it_is_needed():
+    def residuals(a, b):  # a is pressed to zero for as long as b is far from 3
+        return [a - 2 + (b - 3) ** 2, exp(b) - np.exp(3), 0 * a + 1]
+
+    problem = Formulas([number("a", 1.0, scale="log"), 60], residuals)
+    problem.solve()
+    assert problem.point == pytest.approx([2, 3])
+
+
+def test_an_amplitude_that_must_shrink_by_many_decades_is_not_taken_for_zero():
+    x = np.linspace(1, 1.01, 5)
+    problem = Formulas([1, 70], lambda a, b: [a * exp(b * x) - np.exp(70 * (x - 1))])
+    problem.solve()
+    assert problem.point == pytest.approx([np.exp(-70), 70], rel=1e-6, abs=0)
+
+
+@pytest.mark.ranks(2)
+def test_many_unknowns_leave_a_maximum_and_report_a_plateau():
+    assert Formulas([0] * 70, lambda *q: [sum(q) ** 2 - 900]).solve().objective < 1e-9
+    with pytest.raises(invopt.NotConvergedError, match="no parameter has any effect"):
+        Formulas([30] * 70, lambda *q: [exp(-sum(q)) - 0.5]).solve()
