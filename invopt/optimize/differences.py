@@ -31,7 +31,8 @@ class Differenced:
         self._room = (self._upper - self._lower) / 4  # two such steps fit on one side of any point
         self._log = self.design.to_dense(self.design.logarithmic * 1.0) > 0
         self._at: np.ndarray = np.zeros(0)
-        self._jacobian = self._size = self._at
+        self._jacobian: np.ndarray = np.zeros(0)
+        self._size: np.ndarray = np.zeros(0)
         self._hessians: np.ndarray | None = None
 
     def values(self) -> np.ndarray:
