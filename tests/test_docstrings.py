@@ -47,6 +47,10 @@ def test_returned_objects_are_covered():
     assert {"Verdict", "Laplace", "SavedResult", "Problem.solve", "Steady.steps"} <= set(PUBLIC)
 
 
+def test_every_argument_is_documented():
+    assert {name: gaps for name, item in PUBLIC.items() if (gaps := undocumented(item))} == {}
+
+
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_example_runs(name):
     failures = failures_of(PUBLIC[name].__doc__, name)
