@@ -198,7 +198,7 @@ class Roles:
 def unit_notices(length_units: Sequence[str], time_unit: str | None) -> list[str]:
     """The reminder that the model shares the file's units."""
     units = " and ".join([*length_units, *filter(None, [time_unit])])
-    notices = [f"The model must be in {units} too: nothing is converted."] if units else []
+    notices = [f"The model must use {units} too: nothing is converted."] if units else []
     if seconds_in(time_unit or "") not in (None, 1):
         notices.append("For times in seconds, pass time_unit='s'.")
     return notices

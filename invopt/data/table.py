@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from invopt.data.column import Column
-from invopt.data.headers import aliases, key, without_remark
+from invopt.data.headers import aliases, key, seconds_in, without_remark
 from invopt.data.options import Timing
 from invopt.data.time_steps import MOST_REPEATS, TOO_COARSE, order_error, repeated
 from invopt.errors import InputError
@@ -104,7 +104,8 @@ class Table:
     def history(self, column: str | int) -> tuple[np.ndarray, np.ndarray]:
         """The rising times and the values of one channel, as `piecewise_linear` takes them.
 
-        Rows in which the channel has no reading are left out, with a warning.
+        Rows in which the channel has no reading are left out, with a warning. Times that are not
+        in seconds get a warning too, unless `read_table` was given a `time_unit`.
 
         Args:
             column: The channel's name or index.
@@ -116,6 +117,15 @@ class Table:
         times = self._times_of(index, is_read)[is_read]
         if gaps:
             warnings.warn(f"{self.source}: left out {gaps}.", stacklevel=2)
+        if (
+            seconds_in(unit := self._clock.unit or "") not in (None, 1)
+            and not self._timing.time_unit
+        ):
+            warnings.warn(
+                f"{self.source}: the times are in {unit}, so the model's must be too. Pass "
+                f"time_unit='s' to read_table to convert them, or time_unit={unit!r} to keep them.",
+                stacklevel=2,
+            )
         order = np.argsort(times, kind="stable")
         return times[order], values[is_read][order]
 

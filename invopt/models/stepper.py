@@ -9,6 +9,7 @@ from invopt.algebra.graph import Graph
 from invopt.algebra.operators import Operator, Variable
 from invopt.errors import InputError, SolveError
 from invopt.models.declaration import Declaration
+from invopt.models.forgotten_time import warn_of_forgotten_time
 from invopt.models.jacobian import Jacobian
 from invopt.models.link import Link
 from invopt.models.rule import State
@@ -37,6 +38,7 @@ class Stepper:
         for member in members:
             options = {**(member.petsc_options or {}), **(model.petsc_options or {})}
             self.links.append(Link(member, self.graph, self.links, options, counts))
+        warn_of_forgotten_time(members, self.graph)
         meshes = [model.mesh, *(u.function_space.mesh for u in states)]
         self._nodes = [mesh.geometry.x for mesh in {id(mesh): mesh for mesh in meshes}.values()]
         self._geometry = list(map(zlib.crc32, self._nodes))

@@ -5,7 +5,7 @@ into a change of the parameters.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError, SolveError
@@ -22,6 +22,23 @@ _HARMLESS = 0.3
 _CAUSE = 0.05  # of a pattern's square. Halving changes one that the steps cause by 0.25 or more.
 _IDLE_STEP = 1e-6  # the share of a step over which the loads hardly change
 _IDLE_CHANGE = 0.01  # of what halving changes. A residual that holds its step gives about 1.
+
+
+class Shift(NamedTuple):
+    """A change of each parameter, and its size over the standard error (zero where unknown)."""
+
+    labels: list[str]
+    changes: np.ndarray
+    ratios: np.ndarray
+
+    def in_words(self, above: float) -> str:
+        """The largest of those whose ratio is above a limit."""
+        worst = [i for i in np.argsort(-self.ratios, kind="stable") if self.ratios[i] > above]
+        rounded = {i: float(f"{self.ratios[i]:.2g}") for i in worst}
+        moves = (
+            f"{self.labels[i]} by {self.changes[i]:+.2g} ({rounded[i]:g} errors)" for i in worst
+        )
+        return listed(moves, most=4)
 
 
 def shift_by_steps(curvature: Curvature, correlated: list[Rows]) -> tuple[np.ndarray, bool] | None:
@@ -119,31 +136,25 @@ def _newton_step(curvature: Curvature, changes: Sequence[np.ndarray | None]) -> 
     return -slope
 
 
-def step_notes(ratios: np.ndarray, labels: list[str]) -> list[str]:
-    """`ratios` are the shifts over the errors, in the dense order, and zero where unknown."""
-    if (worst := ratios.max()) <= _HARMLESS:
+def step_notes(shift: Shift) -> list[str]:
+    if (worst := shift.ratios.max()) <= _HARMLESS:
         return []
     if worst <= 1:
-        return [f"Halving the steps would move {_moved(ratios, labels, _HARMLESS)}."]
+        return [f"Steps half as long would move {shift.in_words(_HARMLESS)}."]
     # A scheme of order n has a bias of shift / (1 - 2^-n), which falls as the step to the power n.
     first, second = (int(np.ceil((worst / _HARMLESS) ** (1 / order))) for order in (1, 2))
     return [
-        f"The time step is too long: halving it would move {_moved(ratios, labels, 1)}, which the "
+        f"The time step is too long: halving it would move {shift.in_words(1)}, which the "
         f"error bars leave out. Give the model's `times` at least {second} times as many steps "
         f"with a second-order scheme such as Crank-Nicolson or Newmark, or {first} times as many "
         "with backward Euler or load steps."
     ]
 
 
-def mesh_notes(ratios: np.ndarray, labels: list[str]) -> list[str]:
-    if ratios.max() <= 1:
-        return [f"The finer problem moves no parameter by more than {ratios.max():.2g} errors."]
+def mesh_notes(shift: Shift) -> list[str]:
+    if (worst := shift.ratios.max()) <= 1:
+        return [f"The finer problem moves no parameter by more than {worst:.2g} errors."]
     return [
-        f"The mesh is too coarse: the finer problem would move {_moved(ratios, labels, 1)}, which "
+        f"The mesh is too coarse: the finer problem would move {shift.in_words(1)}, which "
         "the error bars leave out. Fit on the finer mesh, and check that one in turn."
     ]
-
-
-def _moved(ratios: np.ndarray, labels: list[str], above: float) -> str:
-    worst = [i for i in np.argsort(-ratios, kind="stable") if ratios[i] > above]
-    return listed((f"{labels[i]} by {float(f'{ratios[i]:.2g}'):g} errors" for i in worst), most=4)

@@ -177,17 +177,19 @@ class _Analysis:
         try:
             if found := discretisation.shift_by_steps(self.dense, noise.correlated):
                 # Errors that the steps themselves have widened must not excuse them.
-                by_steps, ratios = self._judged(found[0], independent if found[1] else errors)
-                notes_of_steps = discretisation.step_notes(ratios, self.labels)
-                cause = " Those are the errors for independent noise, as the steps cause the drift."
-                notes += [note + cause * found[1] for note in notes_of_steps]
+                by_steps, shift = self._judged(found[0], independent if found[1] else errors)
+                cause = (
+                    " It is the steps that make the residuals drift, so this counts in the smaller "
+                    "errors for independent noise."
+                )
+                notes += [note + cause * found[1] for note in discretisation.step_notes(shift)]
         except InvoptError as error:
             notes.append(f"The effect of the steps is unknown, since halving them fails. {error}")
         try:
             if finer is not None:
-                shift = discretisation.shift_by_mesh(self.dense, finer)
-                by_mesh, ratios = self._judged(shift, errors)
-                notes += discretisation.mesh_notes(ratios, self.labels)
+                change = discretisation.shift_by_mesh(self.dense, finer)
+                by_mesh, shift = self._judged(change, errors)
+                notes += discretisation.mesh_notes(shift)
         except InvoptError as error:
             notes.append(f"The effect of the mesh is unknown. {error}")
         return self._named(errors), Uncertainty(
@@ -204,10 +206,13 @@ class _Analysis:
         named, slices = self.design.named(self.design.from_dense(values)), self.design.dense_slices
         return {name: own for name, own in named.items() if self.good[slices[name]].any()}
 
-    def _judged(self, shift: np.ndarray, errors: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
-        """A shift by name, and its size over the errors."""
-        shift = self._where_good(shift)
-        return self._named(shift), np.nan_to_num(abs(shift) / errors)
+    def _judged(
+        self, change: np.ndarray, errors: np.ndarray
+    ) -> tuple[dict[str, Any], discretisation.Shift]:
+        """A change of this rank's entries, by name and beside the errors."""
+        change = self._where_good(change)
+        ratios = np.nan_to_num(abs(change) / errors)
+        return self._named(change), discretisation.Shift(self.labels, change, ratios)
 
     def _names(self, marks: np.ndarray) -> str:
         return listed(self.labels[i] for i in np.flatnonzero(marks))
@@ -258,7 +263,8 @@ class _Analysis:
         near = np.minimum(self.values - lower, self.upper - self.values) < 2 * errors
         if near.any():
             notes.append(
-                f"A bound lies within two errors of {self._names(near)}, so take that as rough."
+                f"A bound lies within two errors of {self._names(near)} (zero is one, on a log "
+                "scale), so the error bar is only a rough guide there."
             )
         return notes
 

@@ -176,7 +176,7 @@ class _Tests:
                 return _Finding("poor", headline, _pattern_in_words(misfit))
             reason = "Either the model misses something, or sigma is too small."
             if misfit.would_show_pattern and misfit.share < _SWAMPING:
-                reason = "They show no pattern, so sigma may be too small."
+                reason = "No one pattern accounts for much of them, so sigma may be too small."
             if excess < _FAR_ABOVE_SIGMA:
                 headline = f"The model nearly explains the data: the residuals are {size}"
                 return _Finding("doubtful", headline, reason)

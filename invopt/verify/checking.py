@@ -177,9 +177,13 @@ class _Tests:
         agreements = [_agreement(v.confirmed_slopes(), h, s) for v, h, s in by_view]
         # The error that its doubt explains least, or else the one along the perturbation itself.
         worst = max([agreements[index], *agreements], key=lambda a: max(a.error - a.doubt, 0.0))
+        round_off = float(line.noise / scale)  # all that is left of a slope that is in truth zero
         tests = {
             "gradient": _agreement(line.confirmed_slopes(), slope, scale),
-            **{n: Agreement(float(gap[function, index] / scale)) for n, gap in self._gaps.items()},
+            **{
+                name: Agreement(float(gap[function, index] / scale), round_off)
+                for name, gap in self._gaps.items()
+            },
             "Hessian": worst,
             "symmetry": Agreement(float(np.max(np.abs(row - hessian[:, index]) / scales))),
         }

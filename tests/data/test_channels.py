@@ -153,7 +153,7 @@ def test_positions_come_from_a_second_table(saved):
     found = read_measurements(saved(LOG), sensors=places, x="depth")[:2]
     assert (found.names.tolist(), found.values.tolist()) == (["B", "A"], [30, 20.5])
     assert (found.points.tolist(), found.sigma.tolist()) == ([[8], [3]], [0.2, 0.1])
-    assert "The model must be in mm too: nothing is converted." in found.notices
+    assert "The model must use mm too: nothing is converted." in found.notices
     places = saved("name,x,y\nP2,1,2\n", "places.csv")
     found = read_measurements(saved(VECTORS), sensors=places, value=["ux", "uy"])
     assert found.values.tolist() == [[3, 4], [7, 8]]

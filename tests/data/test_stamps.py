@@ -2,6 +2,7 @@
 
 import datetime
 import random
+import warnings
 from zoneinfo import ZoneInfo
 
 from invopt import InputError, read_measurements, read_table
@@ -282,3 +283,13 @@ def test_fields_of_stamps_take_the_options_and_stay_numbers(logged):
     assert logged("2024;1;5;3|2024;1;5;4", "Year;Month;Day;Time").times.tolist() == [3, 4]
     with pytest.raises(InputError, match=r"line 3.*2024-2-30"):
         logged("2024;2;29|2024;2;30", "Year;Month;Day").history("T")
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("h", 3600), ("min", 60), ("ms", 1e-3)])
+def test_a_history_that_is_not_in_seconds_says_so(tmp_path, unit, seconds):
+    (path := tmp_path / "uptake.csv").write_text(f"Time ({unit}),Gain (%)\n0,0.1\n2,0.3\n")
+    with pytest.warns(UserWarning, match=f"the times are in {unit},"):
+        assert read_table(path).history("Gain")[0].tolist() == [0, 2]
+    with warnings.catch_warnings(action="error"):
+        assert read_table(path, time_unit=unit).history("Gain")[0][1] == 2
+        assert read_table(path, time_unit="s").history("Gain")[0][1] == 2 * seconds

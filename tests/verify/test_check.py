@@ -338,3 +338,15 @@ def test_fields_on_mixed_and_vector_spaces_where_a_rank_holds_no_cells():
     report = invopt.check(invopt.Problem(None, ufl.exp(ufl.dot(a, b)) * line.dx, [a, b]))
     assert report.passed and not report.notes
     assert all(f.gradient_rate == pytest.approx(2, abs=0.1) for f in report.findings)
+
+
+def test_a_gradient_that_is_only_round_off_is_not_called_wrong():
+    ground = invopt.interval(3.0, 30)
+    V = fem.functionspace(ground.mesh, ("Lagrange", 2))
+    T, rate, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    k = invopt.Parameter("k", ground.mesh, 2.0, scale="log")
+    F = (2e6 * rate * v + k * T.dx(0) * v.dx(0)) * ground.dx  # no load, so T stays uniform
+    times = np.geomspace(1, 2e5, 31) - 1
+    model = invopt.Transient(F, T, rate, times=times, initial=285.3)
+    readings = invopt.Measurements(np.zeros(30), np.full(30, 285.31), times=times[1:], sigma=1e-3)
+    assert invopt.check(invopt.Problem(model, invopt.PointMisfit(T, readings), [k])).passed

@@ -14,7 +14,7 @@ _EXPLANATIONS = (
     "The regularisers count as prior knowledge",
     "They, more than the data",
     "The regularisers, more than the data",
-    "Halving the steps would move",
+    "Steps half as long would move",
     "The finer problem moves no",
     "The evidence allows",
     "This rule seeks a good picture",

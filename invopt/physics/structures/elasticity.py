@@ -79,7 +79,7 @@ class ElasticBody(Solid):
         """A load at one point, for the `loads` of a model.
 
         Args:
-            point: Its coordinates. It need not be a node.
+            point: Its coordinates. It need not be a node, and may move with `t`.
             value: The force, with a component for each direction. It may depend on `t`, but not
                 on the motion.
         """
