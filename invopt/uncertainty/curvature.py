@@ -5,6 +5,7 @@ spans the patterns that the data inform, and the *rest* is left to the prior. So
 evidence, predictions and the sampler each need only small dense matrices, whatever the unknowns.
 """
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 from invopt.derivatives.reduced import Reduced
@@ -18,7 +19,7 @@ _INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that rou
 _ON_BOUND = 1e-10  # a value that has been through the optimiser's scaling may miss its bound so far
 
 
-class Curvature:
+class Curvature(ABC):
     """What `Dense` and `LowRank` have in common. Every method is collective.
 
     Vectors are this rank's part of the design in physical units, and several of them are rows.
@@ -28,22 +29,31 @@ class Curvature:
         basis: Rows B such that B H B' is the identity.
         free: Marks the entries that may move.
         logarithmic: Marks those that are Gaussian in their logarithm.
-        misfit_roots: For each misfit, rows L such that L'L is its weighted Hessian along the basis.
-        prior_hessian: That of the regularisers, along the basis.
-        without_prior: The number of directions of the basis that the regularisers leave free.
         eigenvalues, remainder, is_truncated: As in `Laplace`.
     """
 
     basis: np.ndarray
     free: np.ndarray
     logarithmic: np.ndarray
-    misfit_roots: dict[int, np.ndarray]
-    prior_hessian: np.ndarray
-    without_prior: int
     eigenvalues, remainder, is_truncated = np.zeros(0), 0.0, False
 
     def __init__(self, reduced: Reduced, terms: Terms) -> None:
         self.reduced, self.design, self.terms = reduced, reduced.design, terms
+
+    @property
+    @abstractmethod
+    def misfit_roots(self) -> dict[int, np.ndarray]:
+        """For each misfit, rows L such that L'L is its weighted Hessian along the basis."""
+
+    @property
+    @abstractmethod
+    def prior_hessian(self) -> np.ndarray:
+        """That of the regularisers, along the basis."""
+
+    @property
+    @abstractmethod
+    def without_prior(self) -> int:
+        """The number of directions of the basis that the regularisers leave free."""
 
     @cached_property
     def responses(self) -> dict[int, np.ndarray]:

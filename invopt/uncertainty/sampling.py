@@ -335,4 +335,5 @@ def _diagnostics(watched: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
         shape, moves = np.zeros(len(series)), np.ptp(series, axis=(1, 2)) > 0
         for entry in np.flatnonzero(moves & (size >= _FEWEST_FOR_TAIL)):
             shape[entry] = array_stats.pareto_khat(series[entry])
-    return np.where(is_fixed, [[1.0], [count], [0.0]], [r_hat, np.where(moves, size, 1.0), shape])
+    found = np.array([r_hat, np.where(moves, size, 1.0), shape])
+    return np.where(is_fixed, [[1.0], [count], [0.0]], found)
