@@ -117,7 +117,8 @@ def link_names(app, tree):
             continue
         # A bare word such as `check` or `point` may as well be a command or an argument.
         is_word = code.astext().isalpha() and code.astext().islower()
-        if not is_word and isinstance(code.parent, nodes.paragraph):
+        holder = code.parent.parent if type(code.parent) is nodes.inline else code.parent
+        if not is_word and isinstance(holder, nodes.paragraph):
             link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=PATHS[match[2]])
             code.replace_self(link)
             link += code
