@@ -5,7 +5,7 @@ spans the patterns that the data inform, and the *rest* is left to the prior. So
 evidence, predictions and the sampler each need only small dense matrices, whatever the unknowns.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 
 from invopt.derivatives.reduced import Reduced
@@ -19,7 +19,7 @@ _INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that rou
 _ON_BOUND = 1e-10  # a value that has been through the optimiser's scaling may miss its bound so far
 
 
-class Curvature(ABC):
+class Curvature:
     """What `Dense` and `LowRank` have in common. Every method is collective.
 
     Vectors are this rank's part of the design in physical units, and several of them are rows.

@@ -336,4 +336,4 @@ def _diagnostics(watched: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
         for entry in np.flatnonzero(moves & (size >= _FEWEST_FOR_TAIL)):
             shape[entry] = array_stats.pareto_khat(series[entry])
     found = np.array([r_hat, np.where(moves, size, 1.0), shape])
-    return np.where(is_fixed, [[1.0], [count], [0.0]], found)
+    return np.where(is_fixed, np.array([[1.0], [count], [0.0]]), found)
