@@ -259,7 +259,7 @@ class LinearSolver:
             pc.setFactorSolverType("mumps")
             # Pivoting on saddle-point problems needs more room than MUMPS allows for.
             self.options.set_default("mat_mumps_icntl_14", 100)
-            if definite and self._comm.size == 1:  # the diagonal scales as well, and far sooner
+            if definite and self._comm.size == 1:  # diagonal scaling is as good here, and faster
                 self.options.set_default("mat_mumps_icntl_8", 1)
 
     def _configure_iterative(self, definite: bool) -> None:

@@ -82,9 +82,9 @@ class Joint:
 
     def from_all[T](self, results: Mapping[Member, T]) -> list[T]:
         """One result of each problem, in their order, on every rank."""
-        spoken = [(m.name is None, result) for m, result in results.items() if m.is_root]
-        heard = [entry for entries in self._comm.allgather(spoken) for entry in entries]
-        return [result for _, result in sorted(heard, key=lambda entry: entry[0])]
+        own = [(m.name is None, result) for m, result in results.items() if m.is_root]
+        gathered = [entry for entries in self._comm.allgather(own) for entry in entries]
+        return [result for _, result in sorted(gathered, key=lambda entry: entry[0])]
 
     def values(self) -> np.ndarray:
         return np.concatenate(self.from_all(self._each(lambda m: m.reduced.values())))

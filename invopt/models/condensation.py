@@ -32,8 +32,8 @@ from invopt.ranks import anywhere, total
 import numpy as np
 import ufl
 
-# A condensed matrix that is so much stiffer is a penalty, as from a nearly incompressible pressure.
-# It would lose as many digits, which solving for all unknowns together does not.
+# If condensing stiffens the matrix by this factor it acts as a penalty, as a nearly incompressible
+# pressure does. That would lose as many digits, which solving for all unknowns together does not.
 _MOST_STIFFENING = 1e4
 _MOST_REMEMBERED = 4  # trial points of a step, with their local unknowns
 
@@ -124,7 +124,7 @@ class CondensedJacobian(Jacobian):
 
 
 class _Trial(NamedTuple):
-    """Newton's unknowns, with each region's local ones. `solved` is z, unless they are a guess."""
+    """Newton's unknowns, each region's local ones, and the whole z, which is None for a guess."""
 
     outer: np.ndarray
     local: list[np.ndarray]
@@ -142,7 +142,7 @@ class _ReturnMap:
         self._link, self._jacobian, self._rule = solver.link, solver.jacobian, rule
         self._patches, self._base = solver.condensation.patches, base
         self._largest = solver.newton.components.largest  # each component has its own units
-        self._old_factors = self._jacobian.factors.version  # an earlier step's predict nothing
+        self._stale_version = self._jacobian.factors.version  # of the last step's factors
         last = self._link.chosen(previous, rule.solved)
         trend = self._link.layout.join(rule.predicted_change(previous))
         self._points = [self._split(z) for z in ([last] if trend is None else [last, last + trend])]
@@ -158,8 +158,8 @@ class _ReturnMap:
         if near.solved is not None and gaps.min() == 0:
             return near.solved
         spread = self._jacobian.layout.spread(outer)
-        local, is_exact = self._predicted(near, outer)
-        if not is_exact:
+        local, is_solved = self._predicted(near, outer)
+        if not is_solved:
             link.load(link.completed(self._rule, self._base, spread))
             starts = zip(self._patches, lasts, local, strict=True)
             local = [p.solve(self._rule.gain or (), last, guess) for p, last, guess in starts]
@@ -179,7 +179,7 @@ class _ReturnMap:
     def _predicted(self, near: _Trial, outer: np.ndarray) -> tuple[list[np.ndarray], bool]:
         """The local unknowns to first order, and whether the move is short enough for that."""
         factors = self._jacobian.factors
-        if near.solved is None or factors.version == self._old_factors or not factors.local:
+        if near.solved is None or factors.version == self._stale_version or not factors.local:
             return near.local, False
         move = self._jacobian.layout.spread(outer - near.outer)
         parts = zip(self._patches, factors.local, near.local, strict=True)

@@ -22,7 +22,9 @@ import numpy as np
 
 
 class ModelOperators:
-    """Also applies a step's rule. The unknown z and the residual are local arrays of `layout`.
+    """A model's operators, and the arithmetic that turns a step's unknown z into its states.
+
+    z and the residual are local arrays of `layout`.
 
     Attributes:
         span: Where its states lie among those of the graph.
@@ -73,7 +75,7 @@ class ModelOperators:
         self._side_checks = [
             sides.check_of(shape.displacement) for sides in model.periodic if shape
         ]
-        self._still = {y for link in earlier if not link.moves for y in link.states}
+        self._constant_states = {y for link in earlier if not link.moves for y in link.states}
         self.use_rules(start_rate=False)
         self._check_order()
 
@@ -115,9 +117,11 @@ class ModelOperators:
         return self.padded([operator.value() for operator in self.initial])
 
     def padded(self, first: Sequence[np.ndarray | None]) -> State:
+        """A state that begins with these arrays, and is zero after them."""
         return [*first, *[None] * (len(self.states) - len(first))]
 
     def completed(self, rule: Rule, base: State, unknown: np.ndarray | None) -> State:
+        """The states of a step, from what it carries over and from its z."""
         return rule.completed(base, self.layout.split(unknown))
 
     def chosen(self, state: State, indices: Sequence[int]) -> np.ndarray:
@@ -134,6 +138,7 @@ class ModelOperators:
             variable.set(operator.value())
 
     def restored(self, step: int, previous: State, state: State) -> State:
+        """A whole state, from the arrays that were `kept` of it and of the one before."""
         if len(kept := self.kept[0]) == len(state):
             return state
         rule = self.rules[step]
@@ -176,7 +181,7 @@ class ModelOperators:
         return operator if tying is None else Combination([(operator, tying)])
 
     def _reads_what_moves(self) -> bool:
-        read = self.graph.sources(self.operators()) - self._still - set(self.states)
+        read = self.graph.sources(self.operators()) - self._constant_states - set(self.states)
         return self.graph.clock in read or not read.isdisjoint(self.graph.states)
 
     def _check_supports(self) -> None:
@@ -189,7 +194,7 @@ class ModelOperators:
         read = self.graph.sources(Identity(self.graph.variable(symbol)) for symbol in symbols)
         for y in self.graph.states[: self.span.start]:
             has_rates = y.symbol in rates and (not any(later) or rates[y.symbol] in rates)
-            if y in read and y not in self._still and not has_rates:
+            if y in read and y not in self._constant_states and not has_rates:
                 raise InputError(
                     f"A Dirichlet value holds '{y.symbol.name}', and this model needs a time "
                     "derivative of it which the earlier model does not give. Hold the boundary by "

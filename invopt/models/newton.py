@@ -26,7 +26,7 @@ _MOST_CHORD_STEPS = 2  # with old factors; three cost as much as a step with new
 _CHORD_PACE = 0.1  # each must shrink the correction to this share, to show that they still serve
 type Effort = Literal["full", "brief", "cautious"]
 # The most iterations, and each line search with whether it starts afresh. Backtracking stalls at
-# kinks and in round-off, where full steps ("basic") go on. They may also leap.
+# kinks and in round-off, where full steps ("basic") go on. They may also jump to another root.
 _EFFORTS: dict[Effort, tuple[int, list[tuple[str, bool]]]] = {
     "full": (tolerances.MOST_ITERATIONS, [("bt", True), ("basic", False), ("basic", True)]),
     "brief": (12, [("bt", True), ("basic", False)]),  # where an easier problem can be tried instead
@@ -45,7 +45,7 @@ class Equations:
 
     Attributes:
         gain: The factors c of the step's matrix.
-        first_rate: Where those of the highest time derivative begin, or 0 if there is none.
+        first_rate: The place in `gain` of the highest time derivative, or 0 if there is none.
         load: Makes an array the present value of z.
         residual: R at the present value. It is zero where z is held.
         slope: The change of R there along a change of z.
@@ -174,7 +174,11 @@ class Newton:
 
 
 class _Attempt:
-    """The callbacks of one solve. They note a failure, since PETSc cannot unwind an exception."""
+    """The callbacks of one solve. They note a failure, since PETSc cannot unwind an exception.
+
+    `size`, `imbalance` and `scale` are the largest entries of a correction, of the residual and of
+    the solution, for each component.
+    """
 
     own_test = True
 
@@ -283,8 +287,9 @@ class _Attempt:
             size <= (tolerances.LAST_DIGITS if is_far else tolerances.NEGLIGIBLE) * scale
         )
         if by_old_matrix and not is_far:
-            is_negligible |= _leaves_nothing(size, last_size, scale)
-        if np.all(self._stalled | is_negligible):
+            is_negligible |= _is_last_correction(size, last_size, scale)
+        is_done = np.all(self._stalled | is_negligible)
+        if is_done and not (by_old_matrix and self._has_softened(correction, imbalance)):
             self._accept(correction, residual, imbalance, scale)
         return largest
 
@@ -293,7 +298,8 @@ class _Attempt:
         assert self._point is not None
         last_size, round_off = self._last[0], tolerances.LAST_DIGITS * scale
         for steps_left in range(_MOST_CHORD_STEPS, 0, -1):
-            with np.errstate(all="ignore"):  # the old matrix is off by twice its mean over a step
+            # A chord step shrinks the error about half as well as the Newton step before it did.
+            with np.errstate(all="ignore"):
                 predicted = size * (2 * size / last_size) ** steps_left
             if not np.all(
                 (predicted <= tolerances.NEARLY_NEGLIGIBLE * scale) | (size <= round_off)
@@ -306,10 +312,21 @@ class _Attempt:
             correction, last_size = following, size
             size, imbalance = self._largest(correction, residual)
             # A matrix that is far too stiff also gives small corrections, but they do not shrink.
-            is_done = (size <= _CHORD_PACE * last_size) & _leaves_nothing(size, last_size, scale)
+            is_done = (size <= _CHORD_PACE * last_size) & _is_last_correction(
+                size, last_size, scale
+            )
             if np.all(is_done | (size <= round_off)):
-                self._accept(correction, residual, imbalance, scale)
+                if not self._has_softened(correction, imbalance):
+                    self._accept(correction, residual, imbalance, scale)
                 return
+
+    def _has_softened(self, correction: np.ndarray, imbalance: np.ndarray) -> bool:
+        """Whether the model is now much softer than the old matrix, as when a contact has opened.
+
+        That matrix then gives a tiny correction, which does not remove the residual.
+        """
+        (removed,) = self._largest(self._equations.slope(correction))
+        return bool(np.any(removed < tolerances.SOFTENED * imbalance))
 
     def _accept(
         self, correction: np.ndarray, residual: np.ndarray, imbalance: np.ndarray, scale: np.ndarray
@@ -329,8 +346,8 @@ class _Attempt:
             self._equations.load(self._point)
 
 
-def _leaves_nothing(size: np.ndarray, last_size: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Applying a correction leaves about the share of it that it is of the one before."""
+def _is_last_correction(size: np.ndarray, last_size: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Whether the next correction would be round-off, if they go on shrinking at this rate."""
     is_small = size <= tolerances.NEARLY_NEGLIGIBLE * scale
     return is_small & (size**2 <= tolerances.LEFT_OVER * scale * last_size)
 

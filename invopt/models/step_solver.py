@@ -20,7 +20,6 @@ from invopt.models.tolerances import WORTH_EXTRAPOLATING
 from invopt.ranks import anywhere, total
 
 import numpy as np
-from mpi4py import MPI
 
 type Completion = Callable[[np.ndarray], np.ndarray]
 
@@ -57,7 +56,7 @@ class StepSolver:
         return [self.jacobian]
 
     def solve(self, rule: Rule, base: State, previous: State) -> np.ndarray:
-        """The step's z, as a local array. `base` is B y, carried over from the `previous` state."""
+        """The step's z, as a local array. `base` is what the rule carries over from `previous`."""
         link, newton = self.link, self.newton
         if newton is None:
             unknown = link.with_boundary(rule, base, link.zero)
@@ -89,7 +88,8 @@ class StepSolver:
         link, own = self.link, newton.jacobian.layout.own
         last = own(link.chosen(previous, rule.solved))
         guess = equations.with_boundary(last)
-        if max(rule.solved) >= link.model.width:  # z is a rate, so the last state is at rest
+        if max(rule.solved) >= link.model.width:
+            # z is a rate. The origin of the search is the z that would leave the fields unmoved.
             assert rule.gain is not None
             at_rest = [
                 _difference(previous[f], base[f], link.zeros[f]) / c if c else previous[index]
@@ -189,11 +189,9 @@ def _extrapolated(
     if not (everywhere and share > 0):
         return
     guess = equations.with_boundary(last + share * trend)
-    # Moving the boundary alone is no rival where it moves about as far as anything does.
-    leads, farthest = (comm.allreduce(abs(t).max(initial=0), MPI.MAX) for t in (trend[held], trend))
-    rivals = [guess] if leads >= WORTH_EXTRAPOLATING * farthest else [plain, guess]
-    *before, after = total(comm, np.array([np.sum(equations.at(z) ** 2) for z in rivals]))
-    if np.isfinite(after) and not any(after > WORTH_EXTRAPOLATING**2 * b for b in before):
+    squares = [np.sum(equations.at(unknown) ** 2) for unknown in (plain, guess)]
+    before, after = total(comm, np.array(squares))
+    if np.isfinite(after) and not after > WORTH_EXTRAPOLATING**2 * before:
         yield guess
 
 

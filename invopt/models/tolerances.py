@@ -10,6 +10,7 @@ SMALL_BESIDE_OTHERS = 1e-9  # a component that vanishes holds only the round-off
 STOPPED = 0.9  # a correction that is this much of the last one has stopped shrinking
 # After a long step the old matrix may be far off and magnify round-off, so it must show no more.
 LONG_STEP, LAST_DIGITS = 1e-3, 1e-14
+SOFTENED = 0.5  # the old matrix no longer counts where the stiffness has fallen to this share
 SHARE_OF_GUESS = 1e-4  # a root of zero has no size of its own to judge corrections by
 MOST_ITERATIONS = 50
 SUFFICIENT_DECREASE, SHORTEST_STEP = 1e-4, 1e-9  # Armijo's usual rule, and where backtracking ends

@@ -195,3 +195,44 @@ def test_old_factors_finish_a_step_to_round_off(monkeypatch):
             assert abs(u.x.array - cardano).max() < 1e-12
         factorisations.append(model._stepper.counts.factorisations)
     assert factorisations[1] < factorisations[0]
+
+
+@pytest.mark.parametrize("most_compiled", [0, 100], ids=["plain", "compiled"])
+@pytest.mark.parametrize(("hardening", "relief", "clearance"), [(1, 0.25, 1e-2), (0, 1e-3, 5e-4)])
+def test_a_bar_comes_away_from_a_stiff_stop(
+    monkeypatch, most_compiled, hardening, relief, clearance
+):
+    """The stop moves in as the force falls, so the step starts inside it and ends clear of it."""
+    monkeypatch.setattr(compiled_run, "_MOST_UNKNOWNS", most_compiled)
+    bar, E, force = invopt.interval(1.0, 10, comm=MPI.COMM_SELF), 2e11, 2e8
+    V = fem.functionspace(bar.mesh, ("Lagrange", 1))
+    u, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    free = brentq(lambda e: E * e * (1 + hardening * e) - force * (1 - relief), 0, 1, xtol=1e-20)
+    t, c, gap, drop = (
+        fem.Constant(bar.mesh, float(x)) for x in (0, hardening, free * (1 + clearance), relief)
+    )
+    stop = 1e8 * E * ufl.max_value(u - ufl.conditional(t < 2.5, 1.0, gap), 0)
+    F = E * u.dx(0) * (1 + c * u.dx(0)) * v.dx(0) * bar.dx
+    F += (stop - force * ufl.conditional(t < 2.5, 1.0, 1 - drop)) * v * bar.ds("right")
+    held = [invopt.Dirichlet(V, 0, bar.boundary("left"))]
+    invopt.LoadSteps(F, u, old, times=[0, 1, 2, 3], t=t, bcs=held).solve()
+    assert u.x.array.max() == pytest.approx(free, rel=1e-12, abs=0)
+
+
+def test_a_softening_bar_stays_before_its_peak_while_a_boundary_moves(monkeypatch):
+    """To go on as in the step before would take it past the peak, to another root."""
+    monkeypatch.setattr(compiled_run, "_MOST_UNKNOWNS", 0)
+    bar, E, times = invopt.interval(1.0, 50), 3e10, [0, 1, 2, 3]
+    V, Q = (fem.functionspace(bar.mesh, ("Lagrange", 1)) for _ in range(2))
+    (u, T), olds = ([fem.Function(V), fem.Function(Q)] for _ in range(2))
+    (v, q), t = ufl.TestFunctions(ufl.MixedFunctionSpace(V, Q)), fem.Constant(bar.mesh, 0.0)
+    at_peak = ufl.conditional(ufl.SpatialCoordinate(bar.mesh)[0] < 0.02, 1e-4, 1e-2)
+    force = 0.9 * E * 1e-4 / np.e
+    F = E * u.dx(0) * ufl.exp(-u.dx(0) / at_peak) * v.dx(0) + 50 * T.dx(0) * q.dx(0)
+    F = F * bar.dx(degree=1)
+    F -= force * invopt.piecewise_linear(t, times, [0, 0.1, 1, 1]) * v * bar.ds("right")
+    bcs = [invopt.Dirichlet(W, value, bar.boundary("left")) for W, value in ((V, 0), (Q, 5 * t))]
+    model = invopt.LoadSteps(F, [u, T], olds, times=times, t=t, bcs=bcs)
+    strain = brentq(lambda e: E * e * np.exp(-e / 1e-4) - force, 0, 1e-4, xtol=1e-20)
+    found = invopt.simulate(model, u, [0.02], times=[3]).values.item()
+    assert found == pytest.approx(0.02 * strain, rel=1e-10, abs=0)

@@ -148,3 +148,12 @@ def test_stated_correlation_gives_generalised_least_squares(kind):
 def test_a_correlation_that_cannot_be_is_refused(stated, message):
     with pytest.raises(invopt.InputError, match=message):
         invopt.PointMisfit(1.0, invopt.Measurements(X, X), **stated)
+
+
+def test_the_flat_jacobian_skips_the_rows_of_a_misfit_without_weight():
+    model, u, parameters = rod()
+    probes = invopt.ProbeMisfit(u, invopt.Measurements([0.3, 0.6], [291.0, 291.0]), 0.1)
+    sensors = invopt.PointMisfit(u, invopt.Measurements(X, exact(X), sigma=0.1))
+    flat = invopt.Problem(model, 0 * probes + sensors, parameters).flat()
+    expected = np.column_stack([-2 * X * (1 - X), np.full(4, 300.0)]) / 0.1
+    assert flat.jacobian(flat.start) == pytest.approx(expected, rel=1e-10)

@@ -54,7 +54,7 @@ def stage(source: str, *, is_light: bool) -> Callable:
     """The function of a source from `c_source`.
 
     Args:
-        is_light: It has so little to do that compiling quickly matters more than running so.
+        is_light: It does so little that the time to compile it matters more than its speed.
     """
     return _library(source, *(_QUICKLY if is_light else ["-O2"])).stage
 

@@ -31,6 +31,7 @@ typedef struct {
 
 #define MATRIX_LENGTH(s) ((size_t)SIZE(s) * (LEAD(s) + 1) + BAND(s))
 #define FACTORS_LENGTH(s) (MATRIX_LENGTH(s) + SIZE(s))
+#define DIAGONAL(q, i) LANE((q)->dy, GROUPS(COLOURS((q)->system)), i, (q)->system->colour[i])
 /* A pivot of round-off grows with the number of unknowns. */
 #define TINY_PIVOT(s) (1e-15 * SIZE(s) * SIZE(s))
 
@@ -230,8 +231,8 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
 {
     const System *s = q->system;
     const int n = SIZE(s), count = COMPONENTS(s);
-    int stalled[count], is_field[count], is_driven = 0, has_tangents = 1;
-    double r[s->height], step[n], left[n], trial[n], magnitude[count], scale[count];
+    int stalled[count], is_field[count], is_driven = 0;
+    double r[s->height], step[n], left[n], trial[n], diagonal[n], magnitude[count], scale[count];
     double size[count], last_size[count], imbalance[count], last_imbalance[count], first[count];
     by_component(s, z, scale);
     FOR(c, count) stalled[c] = 0, magnitude[c] = SHARE_OF_GUESS * scale[c];
@@ -244,25 +245,24 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
     by_component(s, r, first), by_component(s, r, imbalance);
     /* A multiplier, such as a pressure, has no diagonal entry, and its size tells nothing of others. */
     FOR(c, count) is_field[c] = 0;
-    FOR(i, n) is_field[COMPONENT(s, i)] |= !s->held[i] && LANE(q->dy, GROUPS(COLOURS(s)), i, s->colour[i]) != 0;
+    FOR(i, n) is_field[COMPONENT(s, i)] |= !s->held[i] && DIAGONAL(q, i) != 0;
     FOR(i, n) is_driven |= s->held[i] && r[i] != 0;
     for (int iteration = 0; iteration < MOST_ITERATIONS && isfinite(norm); iteration++) {
         if (largest(count, imbalance) == 0) return 1; /* at the start; later, `done` has seen to it */
-        if (!has_tangents) residual(q, z, r, 1);
+        FOR(i, n) diagonal[i] = fabs(DIAGONAL(q, i));
         if (!factorise_tangents(q, GROUPS(COLOURS(s)), TINY_PIVOT(s))) return 0;
         solve(q, r, step);
         by_component(s, step, last_size);
         memcpy(last_imbalance, imbalance, sizeof imbalance);
 
         /* A small step may fail to lower a residual that is round-off already, and one that takes up
-         * new Dirichlet values need not. After a short one, tangents are seldom needed again. */
+         * new Dirichlet values need not. */
         double relative = largest(count, last_size) / largest(count, scale);
         int is_free = !backtrack || relative <= SMALL || (is_driven && !iteration);
-        has_tangents = !(relative <= 10 * SMALL);
         for (double length = 1, before = norm;; length /= 2) {
             if (length < SHORTEST_STEP) return 0;
             FOR(i, n) trial[i] = z[i] - length * step[i];
-            norm = residual(q, trial, r, has_tangents);
+            norm = residual(q, trial, r, 1);
             if (is_free || norm <= (1 - SUFFICIENT_DECREASE * length) * before) break;
         }
         memcpy(z, trial, sizeof trial);
@@ -275,7 +275,8 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
         double floor = SMALL_BESIDE_OTHERS * beside, negligible = NEGLIGIBLE;
         FOR(c, count) if (last_size[c] > larger(LONG_STEP * scale[c], floor)) negligible = LAST_DIGITS;
         int done = isfinite(norm);
-        FOR(i, n) done &= isfinite(left[i]) != 0;
+        /* Where a contact has opened, the old factors are too stiff to tell the error. */
+        FOR(i, n) done &= isfinite(left[i]) && !(fabs(DIAGONAL(q, i)) < SOFTENED * diagonal[i]);
         FOR(c, count) {
             int has_stopped = size[c] >= STOPPED * last_size[c] && imbalance[c] >= last_imbalance[c];
             stalled[c] = size[c] <= larger(SMALL * scale[c], floor) && (stalled[c] || has_stopped);
@@ -289,7 +290,7 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
             return 1;
         }
         memset(stalled, 0, sizeof stalled);
-        norm = residual(q, z, r, 1), has_tangents = 1;
+        norm = residual(q, z, r, 1);
         by_component(s, r, imbalance);
     }
     return 0;

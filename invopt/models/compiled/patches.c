@@ -1,11 +1,11 @@
 /* The local solves and the condensation of a large model, as patches.py describes them.
  *
- * It is compiled for one shape of patch, since loops this short are twice as fast written out:
+ * It is compiled for one shape of patch, since loops this short are twice as fast unrolled:
  * LOCAL unknowns, OUTER inputs and FLUXES, with PER_CELL patches in a cell of WIDTH other unknowns.
  */
 #include "newton.h"
 
-enum { LANES = LOCAL + OUTER, HEIGHT = LOCAL + FLUXES };
+enum { COLUMNS = LOCAL + OUTER, HEIGHT = LOCAL + FLUXES };
 
 /* Solves for the local unknowns z[patch, size] of each patch, from the guess in z or else from
  * `last`. The states in rows[patch, width] hold the base. Returns the number of failures, which
@@ -22,7 +22,7 @@ int solve_patches(const Program *p, const System *s, const double *gain, int pat
     for (; q.patch < patches; q.patch++, rows += width, last += SIZE(s), z += SIZE(s)) {
         q.row = rows;
         memcpy(base, rows, sizeof base);
-        /* A guess comes from a root that follows from `last`, so it need only not be leapt from. */
+        /* A guess comes from a root that follows from `last`, so the test for a leap starts there. */
         memcpy(guess, z, sizeof guess);
         if (memcmp(guess, last, sizeof guess) && newton(&q, guess, z, 1)) continue;
         if (find_root(&q, last, last, z, 0)) continue;
@@ -35,13 +35,13 @@ int solve_patches(const Program *p, const System *s, const double *gain, int pat
 
 /* Eliminates each patch's local unknowns from its matrix [A B; C D], whose further columns are the
  * row's OUTER entries after the states. Writes [inv(A), -inv(A) B; C inv(A), D - C inv(A) B] into
- * eliminated[patch, HEIGHT, LANES]. Adds the magnitudes of its last block and of D, times `scales`,
+ * eliminated[patch, HEIGHT, COLUMNS]. Adds the magnitudes of its last block and of D, times `scales`,
  * to the two `sizes`. Returns whether an A is singular. */
 int condense_patches(const Program *p, const System *s, const double *gain, int patches, int width,
                      double *rows, const double *outer_gain, double *eliminated,
                      const double *scales, double *sizes)
 {
-    enum { n = LOCAL, groups = GROUPS(LANES) };
+    enum { n = LOCAL, groups = GROUPS(COLUMNS) };
     long counts[2] = {0};
     double r[HEIGHT], after = 0, before = 0;
     int failures = 0;
@@ -69,7 +69,7 @@ int condense_patches(const Program *p, const System *s, const double *gain, int 
             }
             FOR(j, OUTER) after += *scales++ * fabs(row[n + j]);
         }
-        FOR(i, HEIGHT) memcpy(eliminated, q.dy + i * groups, LANES * sizeof(double)), eliminated += LANES;
+        FOR(i, HEIGHT) memcpy(eliminated, q.dy + i * groups, COLUMNS * sizeof(double)), eliminated += COLUMNS;
     }
     sizes[0] += after, sizes[1] += before;
     free(unit), free(q.dx);
@@ -86,12 +86,12 @@ void cell_matrices(int cells, const double *eliminated, const double *tests, con
     FOR(cell, cells) {
         FOR(patch, PER_CELL) {
             FOR(j, OUTER) memcpy(trial[j], trials, WIDTH * sizeof(double)), trials += WIDTH;
-            eliminated += LOCAL * LANES;
+            eliminated += LOCAL * COLUMNS;
             FOR(i, FLUXES) {
                 Group sums[groups + 1] = {0};
                 FOR(j, OUTER) UNROLLED FOR(g, groups) sums[g] += eliminated[LOCAL + j] * trial[j][g];
                 UNROLLED FOR(g, groups) changes[patch * FLUXES + i][g] = sums[g];
-                eliminated += LANES;
+                eliminated += COLUMNS;
             }
         }
         FOR(d, WIDTH) {

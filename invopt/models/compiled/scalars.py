@@ -39,7 +39,7 @@ class Scalar:
             return other if self.number == 1 else self
         if other.number is not None:
             return other * self
-        # Two factors can be joined without changing a bit, if one is a power of two.
+        # a * (b * x) rounds just like (a * b) * x, if a or b is a power of two.
         if self.number is not None and other.code == "{} * {}":
             factor, rest = other.operands
             if factor.number is not None and (_is_power_of_two(self) or _is_power_of_two(factor)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from invopt.models.compiled.scalars import CHOICE, Scalar, ordered, slopes, varying
 
 
-class Row(NamedTuple):
+class RowPattern(NamedTuple):
     """What is known at compile time of one row of a matrix, at all points.
 
     Attributes:
@@ -26,9 +26,9 @@ def c_source(
     outputs: Sequence[Scalar],
     inputs: Sequence[Scalar],
     active_count: int,
-    read: Sequence[Row],
-    weigh: Sequence[Row],
-    write: Sequence[Row],
+    read: Sequence[RowPattern],
+    weigh: Sequence[RowPattern],
+    write: Sequence[RowPattern],
 ) -> str:
     """Its length is that of the formulas, however many tangents it is to carry."""
     moving = varying(outputs, inputs[:active_count])

@@ -14,12 +14,12 @@ from typing import Any
 from invopt.algebra.operators import Variable
 from invopt.models.compiled import library
 from invopt.models.compiled.scalars import ZERO, Scalar, gradient, ordered
-from invopt.models.compiled.source import Row, c_source
+from invopt.models.compiled.source import RowPattern, c_source
 
 import numpy as np
 from scipy import sparse
 
-_WIDEST_WRITTEN_OUT = 2  # entries of a row; more take long to compile, and differ from mesh to mesh
+_WIDEST_UNROLLED = 2  # entries of a row; more take long to compile, and differ from mesh to mesh
 
 
 class Columns:
@@ -57,7 +57,7 @@ class Map:
         lists = (np.asarray(a, np.intc) for a in (self.matrix.indptr, self.matrix.indices))
         return library.structure([self.stride], [*lists, np.asarray(self.matrix.data, float)])
 
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[RowPattern]:
         return [self._row(index) for index in range(self.count)]
 
     def times(self, vectors: np.ndarray, lanes: int = 1, *, transposed: bool = False) -> np.ndarray:
@@ -68,14 +68,16 @@ class Map:
         )
         return result
 
-    def _row(self, index: int) -> Row:
+    def _row(self, index: int) -> RowPattern:
         starts = self.matrix.indptr[index : -1 : self.stride]
         widths = self.matrix.indptr[index + 1 :: self.stride] - starts
         # A rank may have no point.
-        if not len(starts) or np.ptp(widths) or widths[0] > _WIDEST_WRITTEN_OUT:
-            return Row(0, False)
+        if not len(starts) or np.ptp(widths) or widths[0] > _WIDEST_UNROLLED:
+            return RowPattern(0, False)
         entries = self.matrix.indices, self.matrix.data
-        return Row(int(widths[0]), widths[0] == 1 and not any(np.ptp(a[starts]) for a in entries))
+        return RowPattern(
+            int(widths[0]), widths[0] == 1 and not any(np.ptp(a[starts]) for a in entries)
+        )
 
 
 @dataclass(frozen=True)

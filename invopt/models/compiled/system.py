@@ -8,7 +8,7 @@ from invopt.models.tangents import coloured
 import numpy as np
 from scipy import sparse
 
-_MOST_WRITTEN_OUT = 8  # unknowns; longer loops take seconds to compile, and gain little
+_MOST_UNROLLED = 8  # unknowns; longer loops take seconds to compile, and gain little
 
 
 class System:
@@ -48,4 +48,4 @@ class System:
         arrays = [*(np.array(entries, np.intc) for entries in lists), np.array(held, bool)]
         self.struct = library.structure(sizes, arrays)
         is_full = pattern.nnz == size**2 and np.array_equal(components, np.arange(size))
-        self.macros = (f"DENSE={size}",) if is_full and size <= _MOST_WRITTEN_OUT else ()
+        self.macros = (f"DENSE={size}",) if is_full and size <= _MOST_UNROLLED else ()
