@@ -15,6 +15,10 @@ NOISE, CLEAR_REDUCTION, NEGLIGIBLE = 1e-12, 1e-9, 1e-6
 ROUND_OFF = 1e-14
 # The safety factor between an estimate of an error and a threshold that must lie clear of it.
 MARGIN = 10
+# A relative step that stirs the solvers' round-off, and is too short to show curvature or a kink.
+NOISE_PROBE = 1e-12
+# Trials that leave the value exactly as it was are too short for the model. One may be chance.
+MOST_UNCHANGED = 2
 
 # --- Stopping. An error is defined in stopping.py.
 

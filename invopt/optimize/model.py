@@ -37,6 +37,14 @@ class Model:
     def after(self, step: np.ndarray) -> Point:
         return self.objective.at(self.variables.moved(self.point.x, step))
 
+    def measure_noise(self, step: np.ndarray) -> None:
+        """Raise `noise` to what one solve shows, a minute way along the step. An eigensolver or an
+        ill-conditioned matrix leaves far more of it than round-off alone would."""
+        change = self.variables.largest(step / self.variables.size(self.point.x, const.LEAST_SIZE))
+        probe = self.after(step * min(const.NOISE_PROBE / change, 1.0))
+        slope = self.design.dot(self.gradient, probe.x - self.point.x)
+        self.noise = max(self.noise, const.MARGIN * abs(probe.value - self.point.value - slope))
+
     def faded_entries(self) -> Iterable[tuple[int, np.ndarray, bool]]:
         """Each entry that has moved and now has no effect: its index, its step from the start, and
         whether it could go on so for ever. Only a whole Hessian shows them."""

@@ -134,6 +134,10 @@ class TrustRegion:
         objective, point, bundle, failure = self.objective, model.point, self._bundle, None
         self.progress.check_budget()
         radius, deviation = self._radius, objective.is_small and objective.linearised(point)
+        # Near the minimum, noise must not pass for a poor step or a kink. A user's tolerance on the
+        # gradient may need steps that the values cannot confirm, so it keeps them all.
+        may_be_noise = model.error <= self.floor and not self.progress.rules.limit_gradient
+        unchanged = 0
         for attempt in range(const.MOST_TRIALS):
             found = model.step(radius)
             predicted, length = found.reduction, model.length(found.step)
@@ -167,7 +171,12 @@ class TrustRegion:
                     elif bundle:
                         bundle.append(point)
                     return trial, None
-                if predicted > model.noise and (bundle or model.is_across_kink(trial)):
+                if may_be_noise and actual and not (attempt or bundle) and predicted > model.noise:
+                    model.measure_noise(found.step)
+                if may_be_noise and not actual:
+                    if (unchanged := unchanged + 1) == const.MOST_UNCHANGED:
+                        break
+                elif predicted > model.noise and (bundle or model.is_across_kink(trial)):
                     objective.gradient(trial)
                     bundle.append(trial)
                     model.cut(bundle)

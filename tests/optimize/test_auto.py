@@ -156,7 +156,39 @@ def test_an_objective_at_round_off_is_converged(start):
     problem = Formulas(
         [start], lambda a: [a - start + 0.1 + 0.2 - 0.3, a + 0.7 + 0.1 - 0.8 - start]
     )
-    assert problem.solve().iterations == 0
+    result = problem.solve()
+    assert result.iterations == 0
+    assert result.counts["forward"] <= 15
+
+
+@pytest.mark.parametrize("scatter", [0, 1e-3])
+def test_noise_from_the_solver_is_not_searched_for_a_lower_point(scatter):
+    data, solves = 2 * np.exp(-3 * T) + scatter * NOISE, []
+    smooth = Formulas([1, 1], lambda a, b: [a * exp(-b * T) - data])
+    smooth.solve()
+    for seed in range(10):
+
+        def residuals(a, b, seed=seed):
+            bits = np.array([a.value, b.value], float).view(np.uint64)
+            return [
+                a * exp(-b * T) - data + np.random.default_rng([seed, *bits]).normal(0, 1e-7, 30)
+            ]
+
+        problem = Formulas([1, 1], residuals)
+        solves.append(problem.solve().counts["forward"])
+        np.testing.assert_allclose(problem.point, smooth.point, rtol=1e-5)
+    assert np.mean(solves) <= 20
+
+
+def test_a_short_step_that_overshoots_a_narrow_peak_is_not_taken_for_noise():
+    def peak(centre):
+        return [exp(-(((centre - 1e9 - 400 * (T - 0.5)) / 20) ** 2)) - data]
+
+    data = np.exp(-((400 * (T - 0.5) / 20) ** 2))
+    for offset in (-45, 30, 50):
+        problem = Formulas([1e9 + offset], peak)
+        problem.solve()
+        assert problem.point[0] == pytest.approx(1e9, abs=2)
 
 
 def test_no_minimum_and_a_wrong_gradient_are_not_converged():
