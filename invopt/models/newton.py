@@ -159,7 +159,7 @@ class Newton:
                 self._unknown.array_w[:] = start
             attempt.begin()
             self._snes.solve(None, self._unknown)
-            self.iterations += self._snes.getIterationNumber()
+            self.iterations += self._snes.getIterationNumber() + attempt.chord_steps
             reason = self._snes.getConvergedReason()
             if not self._own_test and reason > 0 and attempt.failure is None:
                 return self._unknown.array_r.copy()
@@ -194,6 +194,7 @@ class _Attempt:
     def begin(self) -> None:
         self.root: np.ndarray | None = None
         self.failure: Exception | None = None
+        self.chord_steps = 0  # those that led to the root, which SNES does not count
         self._last = np.full((2, self._count), np.inf)
         self._norm, self._last_share = np.inf, 0.0  # of the residual, and of a step in the solution
         self._stalled = np.zeros(self._count, dtype=bool)
@@ -232,7 +233,7 @@ class _Attempt:
             if (correction := self._correction(residual)) is not None:
                 is_old = not self._is_linear
                 sizes = self._accept_if_negligible(correction, residual, by_old_matrix=is_old)
-                if self.root is None and is_old and self._jacobian.is_exact:
+                if self.root is None and is_old:
                     self._finish_by_chord(correction, sizes[0], sizes[2])
         if self.root is not None:
             return _Reason.CONVERGED_SNORM_RELATIVE
@@ -318,6 +319,7 @@ class _Attempt:
             if np.all(is_done | (size <= round_off)):
                 if not self._has_softened(correction, imbalance):
                     self._accept(correction, residual, imbalance, scale)
+                    self.chord_steps = _MOST_CHORD_STEPS - steps_left + 1
                 return
 
     def _has_softened(self, correction: np.ndarray, imbalance: np.ndarray) -> bool:

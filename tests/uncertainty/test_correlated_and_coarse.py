@@ -120,7 +120,7 @@ def test_steps_that_make_the_residuals_drift_do_not_hide_behind_the_wider_errors
     model = invopt.Transient(given.model.residual, *given.model.states, times=times, initial=1)
     said = str(invopt.Problem(model, invopt.PointMisfit(u, data), [k]).solve().uncertainty)
     assert "Successive residuals" in said and "time step" in said
-    assert "as the steps cause the drift" in said
+    assert "It is the steps that make the residuals drift" in said
 
 
 def test_load_steps_are_halved_only_if_their_length_follows_the_loads():

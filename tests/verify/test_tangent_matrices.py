@@ -55,7 +55,7 @@ def test_derivatives_stay_exact_with_a_crude_tangent(rod):
     assert crude.model.tangent == "forward"
     assert crude.gradient()["q"] == pytest.approx(exact.gradient()["q"], rel=1e-10)
     assert crude.hessian() == pytest.approx(exact.hessian(), rel=1e-9)
-    assert crude.counts["factorisations"] > exact.counts["factorisations"]
+    assert crude.counts["linear_solves"] > exact.counts["linear_solves"]
 
 
 def test_a_linear_model_iterates_away_the_error_of_its_tangent():
