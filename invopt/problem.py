@@ -11,7 +11,7 @@ from dataclasses import asdict
 from typing import Any
 
 from invopt.derivatives.checkpoints import in_bytes
-from invopt.derivatives.reduced import Limit, Reduced
+from invopt.derivatives.reduced import ConstraintBounds, Reduced
 from invopt.derivatives.reduced_model import ReducedModel
 from invopt.errors import InputError, NotConvergedError
 from invopt.models.chain import Chain
@@ -95,7 +95,9 @@ class Problem:
         self.reduced: Reduced = reduced
         self.weights = _weights(self.objective, terms)
         self.limits = [
-            Limit(name, _weights(constraint.term, terms), constraint.lower, constraint.upper)
+            ConstraintBounds(
+                name, _weights(constraint.term, terms), constraint.lower, constraint.upper
+            )
             for name, constraint in _named(self.constraints).items()
         ]
         for used in (*getattr(bound, "models", [bound]), *(getattr(t, "model", 0) for t in terms)):

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from invopt.derivatives.reduced import Counts, Limit
+from invopt.derivatives.reduced import ConstraintBounds, Counts
 from invopt.errors import SolveError
 from invopt.optimize.driver import minimize
 from invopt.optimize.request import Request
@@ -127,7 +127,7 @@ class Formulas:
     def solve(self, *limits, **options):
         """Minimise the first term. Each pair of limits applies to one further term."""
         rows = np.eye(len(self.terms))
-        limits = [Limit(f"c{i}", rows[i + 1], *pair) for i, pair in enumerate(limits)]
+        limits = [ConstraintBounds(f"c{i}", rows[i + 1], *pair) for i, pair in enumerate(limits)]
         return minimize(self, rows[0], Request(limits, **options))
 
     def values(self):
@@ -154,7 +154,7 @@ class Formulas:
         self._count("tangent", None)
         return np.tensordot(weights, self._parts[3 if method == "gauss-newton" else 2], 1)
 
-    def hessian_vector(self, weights, direction, *, gauss_newton=False, rough=False):
+    def hessian_vector(self, weights, direction, *, gauss_newton=False, inexact=False):
         matrix = self.hessian(weights, "gauss-newton" if gauss_newton else "direct-adjoint")
         return self.design.from_dense(matrix @ self.design.to_dense(direction))
 

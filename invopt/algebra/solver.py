@@ -22,7 +22,7 @@ _OWN_CHOLESKY_BELOW = {True: {2: 300_000, 3: 3_000}, False: {2: 20_000, 3: 1_000
 # fuller rows, by about the square, since it works on dense blocks.
 _LINEAR_ROW = {2: 7, 3: 15}
 _METIS_ABOVE = 50_000  # below this its ordering takes longer than it saves
-_KRYLOV_TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-7
+_KRYLOV_TOLERANCE, _INEXACT_TOLERANCE = 1e-12, 1e-7
 # Round-off makes a zero pivot about 1e-16 of the trace. This leaves room for a rotation's lever.
 _CLEAR_PIVOT = 1e-9
 _BYTES_PER_ENTRY, _SOLVER_BYTES = 12, 50_000  # a value with its index; PETSc's objects themselves
@@ -78,7 +78,7 @@ class LinearSolver:
         self._is_large = not is_direct and size > _MULTIGRID_ABOVE[dimension]
         self._is_reused, self._dimension = is_reused, dimension
         self._suits_metis = size > _METIS_ABOVE and dimension > 1
-        self.is_rough = self._can_transpose = False
+        self.is_inexact = self._can_transpose = False
         self.multiplier_weights: np.ndarray | None = None
         self._method: _Method | None = None
         self._has_worked: set[_Method] = set()
@@ -164,8 +164,8 @@ class LinearSolver:
         self._rhs.array_w[:] = rhs
         transposed = transposed and self._method not in _SYMMETRIC
         solve = self.ksp.solveTranspose if transposed else self.ksp.solve
-        if is_rough := self.is_rough and not self.is_direct and "ksp_rtol" not in self.options:
-            self.ksp.setTolerances(rtol=_ROUGH_TOLERANCE)
+        if is_inexact := self.is_inexact and not self.is_direct and "ksp_rtol" not in self.options:
+            self.ksp.setTolerances(rtol=_INEXACT_TOLERANCE)
         try:
             solve(self._rhs, self._solution)
         except PETSc.Error as error:
@@ -175,7 +175,7 @@ class LinearSolver:
                 raise self._cannot_solve(transposed=transposed) from error
             raise
         finally:
-            if is_rough:
+            if is_inexact:
                 self.ksp.setTolerances(rtol=_KRYLOV_TOLERANCE)
         return self.ksp.getConvergedReason()
 

@@ -123,14 +123,14 @@ class Joint:
         direction: np.ndarray,
         *,
         gauss_newton: bool = False,
-        rough: bool = False,
+        inexact: bool = False,
     ) -> np.ndarray:
         parts = self._sharing.hand_out(direction)
 
         def product(member: Member) -> np.ndarray:
             own = self._own(member, weights)
             return member.reduced.hessian_vector(
-                own, parts[member.label], gauss_newton=gauss_newton, rough=rough
+                own, parts[member.label], gauss_newton=gauss_newton, inexact=inexact
             )
 
         return self._sum(self._each(product, weights))

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 
 @dataclass(frozen=True)
-class Limit:
+class ConstraintBounds:
     """Asks for `lower <= weights @ values <= upper`. A missing limit is infinite."""
 
     name: str
@@ -82,11 +82,11 @@ class Reduced(Protocol):
         direction: np.ndarray,
         *,
         gauss_newton: bool = False,
-        rough: bool = False,
+        inexact: bool = False,
     ) -> np.ndarray:
         """The Hessian times a direction. Costs a tangent and a second adjoint sweep.
 
-        With `rough`, iterative solvers stop early in those two. That will do for choosing a step.
+        With `inexact`, iterative solvers stop early in those two. That will do for choosing a step.
         """
         ...
 

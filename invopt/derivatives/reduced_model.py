@@ -205,7 +205,7 @@ class ReducedModel:
         direction: np.ndarray,
         *,
         gauss_newton: bool = False,
-        rough: bool = False,
+        inexact: bool = False,
     ) -> np.ndarray:
         with self._present() as point:
             if gauss_newton and not weights[~self._is_static].any():
@@ -215,7 +215,7 @@ class ReducedModel:
                 first = self._adjoint(point, weights), self._sources(point, weights)
             tangent = self._tangent(direction, held=True)
             wanted = [i for i, o in enumerate(self.observers) if weights[i] and o.loss.degree > 1]
-            with self.stepper.rough_solves() if rough else nullcontext():
+            with self.stepper.inexact_solves() if inexact else nullcontext():
                 self.sweeps.tangents(point.run, [tangent], wanted)
                 sources = self._sources(point, weights, tangent, gauss_newton=gauss_newton)
                 self.counts.second_adjoint += bool(weights[self.holds_state].any())

@@ -134,13 +134,13 @@ class Stepper:
         return [y for part in parts for y in part]
 
     @contextmanager
-    def rough_solves(self) -> Iterator[None]:
+    def inexact_solves(self) -> Iterator[None]:
         """Let iterative solvers stop early, for a result that is not kept."""
         solvers = [jacobian.solver for jacobian in self.jacobians()]
         try:
             for solver in solvers:
-                solver.is_rough = True
+                solver.is_inexact = True
             yield
         finally:
             for solver in solvers:
-                solver.is_rough = False
+                solver.is_inexact = False

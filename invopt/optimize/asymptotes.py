@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from invopt.derivatives.reduced import Limit
+from invopt.derivatives.reduced import ConstraintBounds
 from invopt.errors import SolveError
 from invopt.objectives.terms import AtTime, Integral, TimeIntegral
 from invopt.optimize import constants as const
@@ -26,7 +26,7 @@ from mpi4py import MPI
 _MET = "the constraints are met, and no change within the bounds promises to lower the objective"
 
 
-def suits(objective: Objective, start: Point, limits: Sequence[Limit]) -> bool:
+def suits(objective: Objective, start: Point, limits: Sequence[ConstraintBounds]) -> bool:
     """Whether this is a design problem, in which Newton's method has little to work with.
 
     It has many unknowns between bounds, a few constraints, and neither data nor a regulariser.
@@ -103,7 +103,9 @@ def approximate_minimum(
     return step(multipliers), multipliers
 
 
-def best_design(objective: Objective, progress: Progress, limits: Sequence[Limit]) -> Stop:
+def best_design(
+    objective: Objective, progress: Progress, limits: Sequence[ConstraintBounds]
+) -> Stop:
     """Solve, and once more by continuation if the design soon froze into black and white.
 
     Without a filter, entries rush to their bounds in the first steps and stay there. At a low price
@@ -132,7 +134,7 @@ def best_design(objective: Objective, progress: Progress, limits: Sequence[Limit
 def solve(
     objective: Objective,
     progress: Progress,
-    limits: Sequence[Limit],
+    limits: Sequence[ConstraintBounds],
     most: float,
     price: float = const.MMA_MOST_PRICE,
 ) -> Stop:

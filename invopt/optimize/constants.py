@@ -55,7 +55,7 @@ DAMPINGS = np.logspace(-50, 0, 2048)
 # Gauss-Newton is kept while a step removes this share of the objective: Fletcher and Xu's value.
 FAST_REDUCTION = 0.2
 # Or while it mispredicts by less than this, its rate of convergence. Krylov steps are slow anyway.
-DENSE_MISPREDICTION, KRYLOV_MISPREDICTION = 0.01, 0.25
+DENSE_RATIO_ERROR, KRYLOV_RATIO_ERROR = 0.01, 0.25
 # Near a minimum, the exact Hessian's curvature along an unidentifiable direction is below this.
 BLIND_CURVATURE = 1e-8
 # More corrections along a valley gain less than a new Jacobian, and longer ones do not converge.
@@ -71,7 +71,7 @@ MIX_PENALTY, MIX_PASSES = 1e4, 3
 
 # --- Krylov steps
 
-# The share of the reduction that may be missed: at most, and as a share of the last misprediction.
+# The share of the reduction that may be missed: at most, and as a share of the last ratio error.
 LOOSEST_FORCING, DOUBT = 0.05, 0.3
 # A solve ends after so many idle directions, if the squared residual has fallen this far.
 LEAST_DELAY, TELLING_SQUARE = 2, 1e-4

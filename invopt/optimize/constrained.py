@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from invopt.derivatives.reduced import Limit
+from invopt.derivatives.reduced import ConstraintBounds
 from invopt.errors import SolveError
 from invopt.optimize import constants as const
 from invopt.optimize.diagnosis import lower_point
@@ -37,7 +37,9 @@ class Lagrangian:
     Each side of a constraint is a row, scaled so that its gradient at the start has length one.
     """
 
-    def __init__(self, region: TrustRegion, limits: Sequence[Limit], *, second_order: bool) -> None:
+    def __init__(
+        self, region: TrustRegion, limits: Sequence[ConstraintBounds], *, second_order: bool
+    ) -> None:
         self._region, self._second_order = region, second_order
         self._objective, self._progress = region.objective, region.progress
         self._variables, self._design = self._objective.variables, self._objective.variables.design
@@ -96,7 +98,7 @@ class Lagrangian:
         gradient = self._objective.gradient(self._point, weights) * self._root
         return self._design.dot(gradient, gradient) ** 0.5
 
-    def _steepening(self, limit: Limit) -> float:
+    def _steepening(self, limit: ConstraintBounds) -> float:
         """How much steeper the objective gets on the way to a constraint that the start breaks.
 
         At the optimum of the problem without constraints, it has no slope to go by.

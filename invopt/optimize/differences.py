@@ -48,7 +48,7 @@ class Differenced:
         direction: np.ndarray,
         *,
         gauss_newton: bool = False,
-        rough: bool = False,
+        inexact: bool = False,
     ) -> np.ndarray:
         with self._excursion() as here:
             direction, change = self.design.to_dense(direction), np.zeros_like(self._jacobian)

@@ -47,8 +47,8 @@ class KrylovModel(Model):
         super().__init__(objective, point)
         goal.preconditioner.update(point)
         self._goal, self._preconditioner = goal, goal.preconditioner
-        rough = goal.forcing > const.NOISE
-        self.times = Products(objective, point, gauss_newton=not exact, rough=rough)
+        inexact = goal.forcing > const.NOISE
+        self.times = Products(objective, point, gauss_newton=not exact, inexact=inexact)
         self.face = Face(~self.variables.active(point.x, self.gradient), *self.planes([]))
 
     def cut(self, bundle: Iterable[Point]) -> Model:

@@ -178,10 +178,15 @@ class Products:
     have shown no curvature apart from the penalty's."""
 
     def __init__(
-        self, objective: Objective, point: Point, *, gauss_newton: bool = False, rough: bool = False
+        self,
+        objective: Objective,
+        point: Point,
+        *,
+        gauss_newton: bool = False,
+        inexact: bool = False,
     ) -> None:
         self._objective, self._point = objective, point
-        self._kind = {"gauss_newton": gauss_newton, "rough": rough}
+        self._kind = {"gauss_newton": gauss_newton, "inexact": inexact}
         self._normals = objective.normals(point)
         self._bend = objective.bend(point, gauss_newton)
         self._values = objective.variables.physical(point.x)

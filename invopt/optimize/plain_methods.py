@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 
-from invopt.derivatives.reduced import Limit
+from invopt.derivatives.reduced import ConstraintBounds
 from invopt.errors import SolveError
 from invopt.optimize import constants as const
 from invopt.optimize.diagnosis import lower_point
@@ -99,7 +99,7 @@ def lbfgsb(judge: TrustRegion) -> Stop:
     return Supervisor(judge).run(solve)
 
 
-def search(judge: TrustRegion, limits: Sequence[Limit], seed: int) -> None:
+def search(judge: TrustRegion, limits: Sequence[ConstraintBounds], seed: int) -> None:
     """Differential evolution within the bounds. Each better point that it finds is an iterate."""
     objective, progress = judge.objective, judge.progress
     variables, design = objective.variables, objective.variables.design

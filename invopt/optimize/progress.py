@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from invopt.derivatives.reduced import Limit, Reduced
+from invopt.derivatives.reduced import ConstraintBounds, Reduced
 from invopt.optimize.objective import Objective, Point
 from invopt.optimize.result import Iteration
 from invopt.ranks import failing_together
@@ -52,7 +52,7 @@ class Progress:
     def __init__(
         self,
         reduced: Reduced,
-        limits: Sequence[Limit],
+        limits: Sequence[ConstraintBounds],
         rules: Rules,
         callback: Callable[[Iteration], object] | None,
     ) -> None:

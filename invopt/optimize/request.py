@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
-from invopt.derivatives.reduced import Limit, Reduced
+from invopt.derivatives.reduced import ConstraintBounds, Reduced
 from invopt.errors import InputError
 from invopt.optimize import constants as const
 from invopt.optimize import tao_methods
@@ -35,7 +35,7 @@ class Request:
 
     def __init__(
         self,
-        limits: Sequence[Limit] = (),
+        limits: Sequence[ConstraintBounds] = (),
         *,
         method: str = "auto",
         tolerance: float | None = None,
@@ -130,7 +130,7 @@ def _options(given: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def _rules(
     method: str,
-    limits: Sequence[Limit],
+    limits: Sequence[ConstraintBounds],
     tolerance: float | None,
     max_iterations: int | None,
     options: dict[str, Any],

@@ -46,8 +46,8 @@ class TrustRegion:
         is_quadratic = objective.is_quadratic(progress.best)
         self._radius = const.QUADRATIC_RADIUS if is_quadratic else const.FIRST_RADIUS
         self._has_bounds = anywhere(variables.design.comm, variables.has_bounds)
-        # The misprediction is how far the last ratio of the reductions was from 1.
-        self._is_exact, self._misprediction = exact and is_quadratic, 1.0
+        # The ratio error is how far the last actual over predicted reduction was from 1.
+        self._is_exact, self._ratio_error = exact and is_quadratic, 1.0
         # The points that give cutting planes. N kinks may meet in a corner of N unknowns.
         corner = variables.design.size if objective.is_small else 0
         self._bundle: deque[Point] = deque(maxlen=corner + const.SPARE_PLANES)
@@ -97,10 +97,10 @@ class TrustRegion:
     def _needs_exact(self, model: Model, trial: Point) -> bool:
         """Gauss-Newton stays while the objective falls fast, or as it predicts. It gets another try
         after an exact Hessian that was not definite, unless it held constraints' curvature."""
-        most = const.DENSE_MISPREDICTION if self.objective.is_small else const.KRYLOV_MISPREDICTION
+        most = const.DENSE_RATIO_ERROR if self.objective.is_small else const.KRYLOV_RATIO_ERROR
         is_slow = model.point.value - trial.value <= const.FAST_REDUCTION * model.point.magnitude
         may_stay = model.is_regular or self.objective.penalty is not None
-        is_poor = is_slow and (may_stay if self._is_exact else self._misprediction > most)
+        is_poor = is_slow and (may_stay if self._is_exact else self._ratio_error > most)
         return self._may_be_exact and (is_poor or self.objective.is_quadratic(trial))
 
     def _model(
@@ -115,7 +115,7 @@ class TrustRegion:
             else:
                 self._preconditioner.forget()
             # Solve more exactly as the model improves (Eisenstat and Walker, 1996).
-            forcing = max(const.DOUBT * self._misprediction, last.error**2 if last else 0)
+            forcing = max(const.DOUBT * self._ratio_error, last.error**2 if last else 0)
             forcing = min(forcing, const.LOOSEST_FORCING) * (self._has_bounds or not is_quadratic)
             goal = Goal(self._preconditioner, radius, forcing, accuracy)
             return KrylovModel(objective, point, goal, exact).cut(self._bundle)
@@ -146,7 +146,7 @@ class TrustRegion:
             try:
                 trial = model.after(found.step)
                 if predicted > model.noise:
-                    self._misprediction = abs((point.value - trial.value) / predicted - 1)
+                    self._ratio_error = abs((point.value - trial.value) / predicted - 1)
                     if deviation and isinstance(model, DenseModel):
                         trial = model.accelerated(found, trial, deviation)
                     elif trial.value >= point.value and attempt < const.SECOND_STEPS and not bundle:

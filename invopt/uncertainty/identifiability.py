@@ -38,13 +38,13 @@ class Curves:
             if p.name in knots and not p.is_field
         ]
 
-    def unreached_notes(self, unseen: np.ndarray, is_open: np.ndarray) -> list[str]:
-        """Name the knots that are wholly unseen, and take their marks out of `unseen`."""
+    def unreached_notes(self, insensitive: np.ndarray, is_open: np.ndarray) -> list[str]:
+        """Name the knots that no reading depends on, and unmark them in `insensitive`."""
         notes = []
         for name, axis, entries in self._curves:
-            is_unseen = unseen[entries].reshape(len(axis.values), -1)  # a view
-            if (marks := is_unseen.all(axis=1)).any():
-                is_unseen[marks] = False
+            is_insensitive = insensitive[entries].reshape(len(axis.values), -1)  # a view
+            if (marks := is_insensitive.all(axis=1)).any():
+                is_insensitive[marks] = False
                 is_set = not is_open[entries].reshape(len(marks), -1)[marks].any()
                 notes.append(
                     f"{name} is undetermined at {_places(axis, marks)}: the run never reaches "
@@ -64,11 +64,11 @@ class Curves:
             return []
         design = self._design
         probe = design.from_dense(np.random.default_rng(0).uniform(1, 2, design.size))
-        unseen, is_open = (
+        insensitive, is_open = (
             design.to_dense(self._reduced.hessian_vector(weights, probe, gauss_newton=True)) == 0
             for weights in (terms.misfits, terms.regularisers)
         )
-        return self.unreached_notes(unseen, is_open)
+        return self.unreached_notes(insensitive, is_open)
 
     def loose_notes(self, errors: np.ndarray) -> list[str]:
         notes = []

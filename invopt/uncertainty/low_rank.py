@@ -27,7 +27,7 @@ _QUIET_RUNS = 2
 _EXACT_UP_TO = 5000
 _PRIOR_SAMPLES = 200
 _ROUGH_ABOVE = 1e11
-_UNSEEN_LEVEL = 1e-14  # of the prior's curvature; less from the data is round-off
+_INSENSITIVE_LEVEL = 1e-14  # of the prior's curvature; less from the data is round-off
 _TIED = 1e-8  # the share of a number's prior curvature that is left if a field may follow it
 
 
@@ -180,7 +180,7 @@ class LowRank(Curvature):
             from_data[index] = self._product(terms.misfits, direction)
             value, curvature = self.inner(np.array([mean, from_data[index]]), direction)
             if level:
-                is_sensed[index] = curvature > _UNSEEN_LEVEL * level
+                is_sensed[index] = curvature > _INSENSITIVE_LEVEL * level
                 continue
             self._from_prior[index] = self._of_prior(direction)
             is_sensed[index] = is_seen(terms, direction, value, max(curvature, 0.0) ** 0.5)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from invopt.derivatives.reduced import Limit
+from invopt.derivatives.reduced import ConstraintBounds
 from invopt.errors import InputError, InvoptError
 from invopt.optimize.result import Result, Summarised
 from invopt.parameters.design import Design
@@ -235,9 +235,9 @@ class _Analysis:
         """What the data alone leave open."""
         from_data = self.dense.from_data
         groups = list(from_data.groups()) if from_data.undetermined.any() else []
-        unseen = np.isin(np.arange(len(self.labels)), [g[0] for g in groups if len(g) == 1])
-        notes = self.curves.unreached_notes(unseen, self.inverse.undetermined)
-        notes += [f"The data cannot see {self._names(unseen)}."] if unseen.any() else []
+        insensitive = np.isin(np.arange(len(self.labels)), [g[0] for g in groups if len(g) == 1])
+        notes = self.curves.unreached_notes(insensitive, self.inverse.undetermined)
+        notes += [f"The data cannot see {self._names(insensitive)}."] if insensitive.any() else []
 
         def change(step: np.ndarray) -> float:
             return self.terms.change_along(self.design.from_dense(step))
@@ -269,7 +269,7 @@ class _Analysis:
         return notes
 
 
-def _active(limits: Sequence[Limit], result: Result) -> list[Limit]:
+def _active(limits: Sequence[ConstraintBounds], result: Result) -> list[ConstraintBounds]:
     return [
         limit
         for limit in limits

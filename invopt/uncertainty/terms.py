@@ -6,7 +6,7 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any, Protocol
 
-from invopt.derivatives.reduced import Limit, Reduced
+from invopt.derivatives.reduced import ConstraintBounds, Reduced
 from invopt.errors import InputError, SolveError
 from invopt.objectives.correlation import histories
 from invopt.objectives.matern import Matern
@@ -41,7 +41,7 @@ class Fit(Protocol):
     def reduced(self) -> Reduced: ...
 
     @property
-    def limits(self) -> Sequence[Limit]: ...
+    def limits(self) -> Sequence[ConstraintBounds]: ...
 
 
 @dataclass(frozen=True)
