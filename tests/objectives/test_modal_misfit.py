@@ -152,7 +152,8 @@ def test_a_frequency_that_stays_repeated_is_smooth_and_any_of_its_shapes_fits(mo
     problem = invopt.Problem(model, misfit, [T])
     assert problem.value() < 1e-16
     T.value = [2.4, 4.0, 0.5]
-    assert_exact_derivatives(problem, dense=True)
+    # A longer step than usual, since second differences magnify the eigensolver's round-off.
+    assert_exact_derivatives(problem, dense=True, step=8e-3)
 
 
 @pytest.mark.ranks(2)
