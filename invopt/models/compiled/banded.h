@@ -13,6 +13,8 @@
 #define COMPONENT(s, i) (i)
 #define REACH(m, i) (DENSE - 1)
 #define UNROLLED _Pragma("GCC unroll 8")
+#define LEAD(m) (GROUPS(DENSE) * GROUP)
+#define MARGIN(m) 0
 #else
 #define SIZE(m) (m)->size
 #define BAND(m) (m)->band
@@ -21,8 +23,9 @@
 #define COMPONENT(s, i) (s)->component[i]
 #define REACH(m, i) (m)->reach[i]
 #define UNROLLED
-#endif
 #define LEAD(m) (3 * BAND(m) < SIZE(m) ? 3 * BAND(m) : SIZE(m))
+#define MARGIN(m) BAND(m)
+#endif
 
 /* Entry (i, j) is ROW(m, i)[j]. `reach` is each row's last column. */
 typedef struct {
@@ -31,41 +34,61 @@ typedef struct {
     int *pivots, *reach;
 } Banded;
 
-#define ROW(m, i) ((m)->values + (size_t)(i) * LEAD(m) + BAND(m))
+#define ROW(m, i) ((m)->values + (size_t)(i) * LEAD(m) + MARGIN(m))
 #define LAST_ROW(m, column) ((column) + BAND(m) < SIZE(m) ? (column) + BAND(m) : SIZE(m) - 1)
 
-/* In place, with the diagonal inverted. `sizes` and `column_sizes` are sums of magnitudes.
- * Rows and columns have their own units, so a pivot is round-off if it is `tiny` beside both.
- * Returns 0 if the matrix is singular. */
+/* Exchanges row c with another, from the diagonal on. */
+static __attribute__((noinline)) void exchange(const Banded *m, int c, int other)
+{
+    int reach = REACH(m, other);
+    for (int j = c; j <= reach || j <= REACH(m, c); j++) {
+        double swap = ROW(m, c)[j];
+        ROW(m, c)[j] = ROW(m, other)[j], ROW(m, other)[j] = swap;
+    }
+    m->reach[other] = REACH(m, c), m->reach[c] = reach;
+}
+
+/* Scales row c right of the diagonal, and takes its multiples from the rows below. */
+INLINE void eliminate(const Banded *m, int c, double inverse)
+{
+    double *top = ROW(m, c);
+#ifdef DENSE /* in whole groups, since a load across earlier stores would wait for them */
+    UNROLLED for (int j = (c + 1) / GROUP * GROUP; j < DENSE; j += GROUP) {
+        Mask is_right = (Mask)(LANE_NUMBERS + j > c);
+        Group own = *(Group *)(top + j), scaled = (Group)((Mask)(own * inverse) & is_right);
+        *(Group *)(top + j) = (Group)((Mask)scaled | ((Mask)own & ~is_right));
+        UNROLLED for (int i = c + 1; i < DENSE; i++) *(Group *)(ROW(m, i) + j) -= ROW(m, i)[c] * scaled;
+    }
+#else
+    int reach = m->reach[c];
+    for (int j = c + 1; j <= reach; j++) top[j] *= inverse;
+    for (int i = c + 1, last = LAST_ROW(m, c); i <= last; i++) {
+        double *row = ROW(m, i), factor = row[c];
+        if (factor == 0) continue;
+        int j = c + 1;
+        for (; j + GROUP <= reach + 1; j += GROUP) *(Group *)(row + j) -= factor * *(Group *)(top + j);
+        for (; j <= reach; j++) row[j] -= factor * top[j];
+        if (m->reach[i] < reach) m->reach[i] = reach;
+    }
+#endif
+}
+
+/* In place and in Crout's form: U has a diagonal of ones, and that of L is stored inverted.
+ * `sizes` and `column_sizes` are sums of magnitudes. Rows and columns have their own units, so a
+ * pivot is round-off if it is `tiny` beside both. Returns 0 if the matrix is singular. */
 INLINE int factorise(const Banded *m, double *restrict sizes, const double *column_sizes, double tiny)
 {
     UNROLLED FOR(c, SIZE(m)) {
         int best = c, last = LAST_ROW(m, c);
         UNROLLED for (int i = c + 1; i <= last; i++) /* an exchange widens the band, so it must be worth it */
             if (fabs(ROW(m, i)[c]) * sizes[best] > 2 * fabs(ROW(m, best)[c]) * sizes[i]) best = i;
-        double *top = ROW(m, c), pivot = fabs(ROW(m, best)[c]);
+        double pivot = fabs(ROW(m, best)[c]);
         if (!isfinite(sizes[best]) || !(pivot > tiny * sizes[best] || pivot > tiny * column_sizes[c]))
             return 0;
-        int reach = REACH(m, best);
-        if ((m->pivots[c] = best) != c) {
-            double *other = ROW(m, best);
-            for (int j = c; j <= reach || j <= REACH(m, c); j++) {
-                double swap = top[j];
-                top[j] = other[j], other[j] = swap;
-            }
-            sizes[best] = sizes[c], m->reach[best] = m->reach[c], m->reach[c] = reach;
-        }
-        double inverse = top[c] = 1 / top[c];
-        UNROLLED for (int i = c + 1; i <= last; i++) {
-            double *row = ROW(m, i), factor = row[c] *= inverse;
-            if (factor == 0) continue;
-            int j = c + 1;
-#ifndef DENSE /* a short row would wait for the stores before it */
-            for (; j + GROUP <= reach + 1; j += GROUP) *(Group *)(row + j) -= factor * *(Group *)(top + j);
-#endif
-            UNROLLED for (; j <= reach; j++) row[j] -= factor * top[j];
-            if (REACH(m, i) < reach) m->reach[i] = reach;
-        }
+        if ((m->pivots[c] = best) != c) exchange(m, c, best), sizes[best] = sizes[c];
+        double inverse = 1 / ROW(m, c)[c];
+        eliminate(m, c, inverse);
+        ROW(m, c)[c] = inverse;
     }
     return 1;
 }
@@ -76,8 +99,8 @@ INLINE int factorise(const Banded *m, double *restrict sizes, const double *colu
     { \
         const Banded copy = *given, *m = &copy; /* which the compiler may keep in registers */ \
         UNROLLED FOR(c, SIZE(m)) { \
-            Type own = x[m->pivots[c] * stride]; \
-            if (m->pivots[c] != c) x[m->pivots[c] * stride] = x[c * stride], x[c * stride] = own; \
+            Type own = x[m->pivots[c] * stride] * ROW(m, c)[c]; \
+            x[m->pivots[c] * stride] = x[c * stride], x[c * stride] = own; \
             UNROLLED for (int i = c + 1, last = LAST_ROW(m, c); i <= last; i++) \
                 x[i * stride] -= ROW(m, i)[c] * own; \
         } \
@@ -85,7 +108,7 @@ INLINE int factorise(const Banded *m, double *restrict sizes, const double *colu
             const double *row = ROW(m, i); \
             Type sum = x[i * stride]; \
             UNROLLED for (int j = REACH(m, i); j > i; j--) sum -= row[j] * x[j * stride]; \
-            x[i * stride] = sum * row[i]; \
+            x[i * stride] = sum; \
         } \
     }
 SUBSTITUTE(substitute, double)
@@ -95,12 +118,12 @@ static void substitute_transposed(const Banded *m, double *x)
 {
     FOR(i, SIZE(m)) {
         const double *row = ROW(m, i);
-        double own = x[i] *= row[i];
+        double own = x[i];
         for (int j = i + 1; j <= REACH(m, i); j++) x[j] -= row[j] * own;
     }
     for (int c = SIZE(m) - 1; c >= 0; c--) {
         double sum = x[c];
         for (int i = LAST_ROW(m, c); i > c; i--) sum -= ROW(m, i)[c] * x[i];
-        x[c] = x[m->pivots[c]], x[m->pivots[c]] = sum;
+        x[c] = x[m->pivots[c]], x[m->pivots[c]] = sum * ROW(m, c)[c];
     }
 }

@@ -5,12 +5,12 @@
 
 /* A program's outputs[step, height] and their changes, from rows[step, width], weights[step, count]
  * and tangents[step, active, group]. Without `outputs`, only the changes are kept. */
-void evaluate(int from, int to, const Program *p, int width, const double *rows, int count,
+void evaluate(const Program *p, int steps, int width, const double *rows, int count,
               const double *weights, int height, double *outputs, int active, int groups,
               const Group *tangents, Group *changes)
 {
     double *unused = calloc(outputs ? 1 : height + 1, sizeof(double));
-    for (size_t step = from; step < to; step++)
+    for (size_t step = 0; step < steps; step++)
         apply(p, step, 0, rows + step * width, weights + step * count,
               outputs ? outputs + step * height : unused, groups, tangents + step * active * groups,
               changes + step * height * groups);

@@ -35,29 +35,28 @@ struct Stage {
     const Map *read, *weigh, *write;
 };
 
-/* The rows of one point. */
+/* The rows of one point, with the entries counted from its first. */
 INLINE Map at(const Map *m, size_t point)
 {
-    return (Map){m->stride, m->start + point * m->stride, m->column, m->factor};
+    const int *start = m->start + point * m->stride;
+    return (Map){m->stride, start, m->column + *start, m->factor + *start};
 }
 
-/* The product with one row, and that with its transpose, for numbers or groups that lie `stride`
- * apart. `width` is the row's number of entries, or 0 if only the matrix knows it. */
+/* What entry e of a matrix multiplies, among numbers or groups that lie `stride` apart. */
+#define ENTRY(x, m, e, stride) (x)[m.column[e] * (size_t)stride]
+
+/* The product with one row, and that with its transpose. */
+#define ENTRIES(e, m, row) for (int e = m.start[row] - *m.start, end = m.start[row + 1] - *m.start; e < end; e++)
 #define PRODUCTS(gather, scatter, Type) \
-    INLINE Type gather(Map m, int row, int width, const Type *x, size_t stride) \
+    INLINE Type gather(Map m, int row, const Type *x, int stride) \
     { \
-        const int *column = m.column + m.start[row], count = width ? width : m.start[row + 1] - m.start[row]; \
-        const double *factor = m.factor + m.start[row]; \
         Type sum = {0}; \
-        if (width) sum = factor[0] * x[column[0] * stride]; \
-        for (int e = width > 0; e < count; e++) sum += factor[e] * x[column[e] * stride]; \
+        ENTRIES(e, m, row) sum += m.factor[e] * ENTRY(x, m, e, stride); \
         return sum; \
     } \
-    INLINE void scatter(Map m, int row, int width, Type value, Type *y, size_t stride) \
+    INLINE void scatter(Map m, int row, Type value, Type *y, int stride) \
     { \
-        const int *column = m.column + m.start[row], count = width ? width : m.start[row + 1] - m.start[row]; \
-        const double *factor = m.factor + m.start[row]; \
-        FOR(e, count) y[column[e] * stride] += factor[e] * value; \
+        ENTRIES(e, m, row) ENTRY(y, m, e, stride) += m.factor[e] * value; \
     }
 PRODUCTS(gather, scatter, double)
 PRODUCTS(gather_group, scatter_group, Group)

@@ -26,11 +26,11 @@ _FLAGS = [
     "-fno-strict-aliasing",  # factors and their pivots share one array
     "-fno-tree-vectorize",  # which only slows loops this short
 ]
-_QUICKLY = (
-    "-O1",
-    "-fexpensive-optimizations",
-)  # without the second, AVX code slows the maths library
-_pointer = (ctypes.c_char * 0).from_buffer  # which refuses a strided array
+# Light code, as for a material point, runs for less time than it takes to optimise fully. Without
+# the second of its flags, AVX code slows the maths library.
+_EFFORTS = {True: ("-O1", "-fexpensive-optimizations"), False: ("-O2",)}
+# Passes an array to C, where it must have the declared type. A strided one is refused.
+pointer = (ctypes.c_char * 0).from_buffer
 
 
 # Two doubles fill a register on every processor, and four with AVX. AVX-512 gains nothing more.
@@ -40,23 +40,19 @@ with suppress(OSError):
     GROUP = 4 if " avx2" in Path("/proc/cpuinfo").read_text() else 2
 
 
-def call(file: str, function: str, *arguments: Any, macros: tuple[str, ...] = ()) -> int:
-    """Run a function of a C file. Arrays must be contiguous and of the type that it declares.
+def kernels(file: str, macros: tuple[str, ...] = (), *, is_light: bool = False) -> Any:
+    """The functions of a C file. They take arrays through `pointer`.
 
     Args:
         macros: Definitions such as "DENSE=3", for which the file is compiled.
+        is_light: It does so little that the time to compile it matters more than its speed.
     """
-    passed = [_pointer(a) if type(a) is np.ndarray else a for a in arguments]
-    return getattr(_kernels(file, macros, GROUP), function)(*passed)
+    return _kernels(file, macros, is_light, GROUP)
 
 
 def stage(source: str, *, is_light: bool) -> Callable:
-    """The function of a source from `c_source`.
-
-    Args:
-        is_light: It does so little that the time to compile it matters more than its speed.
-    """
-    return _library(source, *(_QUICKLY if is_light else ["-O2"])).stage
+    """The function of a source from `c_source`."""
+    return _library(source, *_EFFORTS[is_light]).stage
 
 
 def structure(counts: list[int], targets: list[Any]) -> Any:
@@ -78,10 +74,10 @@ def _structure_type(counts: int, pointers: int) -> Any:
 
 
 @cache
-def _kernels(file: str, macros: tuple[str, ...], group: int) -> ctypes.CDLL:
+def _kernels(file: str, macros: tuple[str, ...], is_light: bool, group: int) -> ctypes.CDLL:
     options = [f"-D{name}={value!r}" for name, value in vars(tolerances).items() if name.isupper()]
     options += [*(f"-D{macro}" for macro in macros), "-fpeel-loops"] if macros else []
-    return _library((_FOLDER / file).read_text(), "-O2", *options)
+    return _library((_FOLDER / file).read_text(), *_EFFORTS[is_light], *options)
 
 
 def _library(source: str, *options: str) -> ctypes.CDLL:

@@ -29,7 +29,7 @@ typedef struct {
     long *counts;
 } Equations;
 
-#define MATRIX_LENGTH(s) ((size_t)SIZE(s) * (LEAD(s) + 1) + BAND(s))
+#define MATRIX_LENGTH(s) ((size_t)SIZE(s) * (LEAD(s) + 1) + MARGIN(s))
 #define FACTORS_LENGTH(s) (MATRIX_LENGTH(s) + SIZE(s))
 #define DIAGONAL(q, i) LANE((q)->dy, GROUPS(COLOURS((q)->system)), i, (q)->system->colour[i])
 /* A pivot of round-off grows with the number of unknowns. */
@@ -71,6 +71,14 @@ INLINE void by_component(const System *s, const double *x, double *sizes)
     }
 }
 
+/* The size of the largest component that is a field, beside which another may be only round-off. */
+INLINE double largest_field(const System *s, const int *is_field, const double *scale)
+{
+    double result = 0;
+    FOR(c, COMPONENTS(s)) result = larger(is_field[c] * scale[c], result);
+    return result;
+}
+
 /* Sets the tangents that give the matrix. The other lanes of dx must be zero. */
 static void seed(const Equations *q, int groups)
 {
@@ -108,15 +116,19 @@ static int factorise_tangents(const Equations *q, int groups, double tiny)
 {
     const System *s = q->system;
     const Banded copy = q->matrix, *m = &copy;
-    double sizes[SIZE(s)], column_sizes[SIZE(s)];
+    double sizes[SIZE(s)], column_sizes[GROUPS(SIZE(s)) * GROUP];
     memset(column_sizes, 0, sizeof column_sizes);
 #ifdef DENSE
     UNROLLED FOR(i, DENSE) {
-        sizes[i] = 0;
-        UNROLLED FOR(j, DENSE) {
-            double size = fabs(ROW(m, i)[j] = LANE(q->dy, groups, i, j));
-            sizes[i] += size, column_sizes[j] += size;
+        Group sum = ZERO;
+        UNROLLED FOR(g, GROUPS(DENSE)) {
+            Mask is_inside = (Mask)(LANE_NUMBERS + g * GROUP < DENSE);
+            Mask entries = (Mask)q->dy[i * groups + g] & is_inside;
+            Group size = (Group)(entries & ~(Mask)-ZERO); /* without the signs */
+            ((Group *)ROW(m, i))[g] = (Group)entries, ((Group *)column_sizes)[g] += size, sum += size;
         }
+        sizes[i] = 0;
+        UNROLLED FOR(lane, GROUP) sizes[i] += sum[lane];
     }
 #else
     memset(m->values, 0, MATRIX_LENGTH(s) * sizeof(double));
@@ -232,7 +244,7 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
     const System *s = q->system;
     const int n = SIZE(s), count = COMPONENTS(s);
     int stalled[count], is_field[count], is_driven = 0;
-    double r[s->height], step[n], left[n], trial[n], diagonal[n], magnitude[count], scale[count];
+    double r[s->height], left[n], trial[n], diagonal[n], magnitude[count], scale[count];
     double size[count], last_size[count], imbalance[count], last_imbalance[count], first[count];
     by_component(s, z, scale);
     FOR(c, count) stalled[c] = 0, magnitude[c] = SHARE_OF_GUESS * scale[c];
@@ -249,43 +261,48 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
     FOR(i, n) is_driven |= s->held[i] && r[i] != 0;
     for (int iteration = 0; iteration < MOST_ITERATIONS && isfinite(norm); iteration++) {
         if (largest(count, imbalance) == 0) return 1; /* at the start; later, `done` has seen to it */
-        FOR(i, n) diagonal[i] = fabs(DIAGONAL(q, i));
         if (!factorise_tangents(q, GROUPS(COLOURS(s)), TINY_PIVOT(s))) return 0;
-        solve(q, r, step);
-        by_component(s, step, last_size);
-        memcpy(last_imbalance, imbalance, sizeof imbalance);
-
-        /* A small step may fail to lower a residual that is round-off already, and one that takes up
-         * new Dirichlet values need not. */
-        double relative = largest(count, last_size) / largest(count, scale);
-        int is_free = !backtrack || relative <= SMALL || (is_driven && !iteration);
-        for (double length = 1, before = norm;; length /= 2) {
-            if (length < SHORTEST_STEP) return 0;
-            FOR(i, n) trial[i] = z[i] - length * step[i];
-            norm = residual(q, trial, r, 1);
-            if (is_free || norm <= (1 - SUFFICIENT_DECREASE * length) * before) break;
-        }
-        memcpy(z, trial, sizeof trial);
-
-        /* The old factors tell what error is left. It is still taken off if it is negligible. */
         solve(q, r, left);
-        by_component(s, z, scale), by_component(s, left, size), by_component(s, r, imbalance);
-        double beside = 0;
-        FOR(c, count) scale[c] = larger(scale[c], magnitude[c]), beside = larger(is_field[c] * scale[c], beside);
-        double floor = SMALL_BESIDE_OTHERS * beside, negligible = NEGLIGIBLE;
-        FOR(c, count) if (last_size[c] > larger(LONG_STEP * scale[c], floor)) negligible = LAST_DIGITS;
-        int done = isfinite(norm);
-        /* Where a contact has opened, the old factors are too stiff to tell the error. */
-        FOR(i, n) done &= isfinite(left[i]) && !(fabs(DIAGONAL(q, i)) < SOFTENED * diagonal[i]);
-        FOR(c, count) {
-            int has_stopped = size[c] >= STOPPED * last_size[c] && imbalance[c] >= last_imbalance[c];
-            stalled[c] = size[c] <= larger(SMALL * scale[c], floor) && (stalled[c] || has_stopped);
-            done &= stalled[c] || size[c] <= negligible * scale[c];
+        by_component(s, left, size);
+        /* Among many unknowns of one component, a stiff contact could hide behind the others. */
+        int done = count == n;
+        FOR(c, count) done &= size[c] <= NEGLIGIBLE * scale[c];
+        FOR(i, n) done &= isfinite(left[i]);
+        if (!done) {
+            FOR(i, n) diagonal[i] = fabs(DIAGONAL(q, i));
+            memcpy(last_size, size, sizeof size), memcpy(last_imbalance, imbalance, sizeof imbalance);
+
+            /* A small step may fail to lower a residual that is round-off already, and one that takes
+             * up new Dirichlet values need not. */
+            double relative = largest(count, size) / largest(count, scale);
+            int is_free = !backtrack || relative <= SMALL || (is_driven && !iteration);
+            for (double length = 1, before = norm;; length /= 2) {
+                if (length < SHORTEST_STEP) return 0;
+                FOR(i, n) trial[i] = z[i] - length * left[i];
+                norm = residual(q, trial, r, 1);
+                if (is_free || norm <= (1 - SUFFICIENT_DECREASE * length) * before) break;
+            }
+            memcpy(z, trial, sizeof trial);
+
+            /* The old factors tell what error is left. It is still taken off if it is negligible. */
+            solve(q, r, left);
+            by_component(s, z, scale), by_component(s, left, size), by_component(s, r, imbalance);
+            FOR(c, count) scale[c] = larger(scale[c], magnitude[c]);
+            double floor = SMALL_BESIDE_OTHERS * largest_field(s, is_field, scale), negligible = NEGLIGIBLE;
+            FOR(c, count) if (last_size[c] > larger(LONG_STEP * scale[c], floor)) negligible = LAST_DIGITS;
+            done = isfinite(norm);
+            /* Where a contact has opened, the old factors are too stiff to tell the error. */
+            FOR(i, n) done &= isfinite(left[i]) && !(fabs(DIAGONAL(q, i)) < SOFTENED * diagonal[i]);
+            FOR(c, count) {
+                int has_stopped = size[c] >= STOPPED * last_size[c] && imbalance[c] >= last_imbalance[c];
+                stalled[c] = size[c] <= larger(SMALL * scale[c], floor) && (stalled[c] || has_stopped);
+                done &= stalled[c] || size[c] <= negligible * scale[c];
+            }
         }
         if (!done) continue;
         if (!leaves_cusp(q, z, left, r, imbalance, first, scale)) {
             FOR(i, n) z[i] -= left[i];
-            if (origin && is_leap(q, scale, beside, origin, z)) return 0;
+            if (origin && is_leap(q, scale, largest_field(s, is_field, scale), origin, z)) return 0;
             load(q, z);
             return 1;
         }

@@ -7,6 +7,15 @@
 
 enum { COLUMNS = LOCAL + OUTER, HEIGHT = LOCAL + FLUXES };
 
+/* A patch that stays elastic keeps its unknowns, and needs no matrix to show it. */
+static int is_root(const Equations *q, const double *z)
+{
+    double r[LOCAL];
+    residual(q, z, r, 0);
+    FOR(i, LOCAL) if (r[i] != 0) return 0;
+    return 1;
+}
+
 /* Solves for the local unknowns z[patch, size] of each patch, from the guess in z or else from
  * `last`. The states in rows[patch, width] hold the base. Returns the number of failures, which
  * leave NaN. */
@@ -24,7 +33,7 @@ int solve_patches(const Program *p, const System *s, const double *gain, int pat
         memcpy(base, rows, sizeof base);
         /* A guess comes from a root that follows from `last`, so the test for a leap starts there. */
         memcpy(guess, z, sizeof guess);
-        if (memcmp(guess, last, sizeof guess) && newton(&q, guess, z, 1)) continue;
+        if (memcmp(guess, last, sizeof guess) ? newton(&q, guess, z, 1) : is_root(&q, z)) continue;
         if (find_root(&q, last, last, z, 0)) continue;
         FOR(i, SIZE(s)) z[i] = NAN;
         failures++;

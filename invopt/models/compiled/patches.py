@@ -106,7 +106,8 @@ class Patches(PatchLayout):
         return self._run(function, *given, rows, *further)
 
     def _run(self, function: str, *arguments: Any) -> int:
-        return library.call("patches.c", function, *arguments, macros=self._macros)
+        passed = (library.pointer(a) if isinstance(a, np.ndarray) else a for a in arguments)
+        return getattr(library.kernels("patches.c", self._macros), function)(*passed)
 
 
 def _gains(gain: Any, states: list[int]) -> np.ndarray:

@@ -5,8 +5,8 @@ sweeps in sweeps.c need no case for them.
 """
 
 from collections.abc import Callable, Sequence
+from ctypes import c_long
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from invopt.algebra.components import Components
@@ -15,6 +15,7 @@ from invopt.algebra.operators import Identity
 from invopt.algebra.tables import RangeCheck
 from invopt.errors import SolveError
 from invopt.models.compiled import library
+from invopt.models.compiled.library import pointer
 from invopt.models.compiled.restating import Pointwise, of_forms, pointwise, variables_of
 from invopt.models.compiled.rows import Rows
 from invopt.models.compiled.stage import Program, from_entries, lanes_for
@@ -41,7 +42,7 @@ class Solution:
     """The rows of a run, and the factors that have been made at them."""
 
     rows: np.ndarray
-    store: tuple[int, np.ndarray, np.ndarray]
+    store: tuple[int, Any, Any]
 
 
 class CompiledRun:
@@ -92,7 +93,7 @@ class CompiledRun:
         stepper.graph.set_time(stepper.times[0])
         initial = table.flat(self.link.start())
         storage = np.empty(self._stored * self.system.factors_length)
-        store = self._stored, np.full(self._stored, -1, np.intc), storage
+        store = self._stored, pointer(np.full(self._stored, -1, np.intc)), pointer(storage)
 
         def by_plain_route(step: int) -> None:
             """For a step that fails in C. Python tries harder, and explains a failure."""
@@ -100,7 +101,7 @@ class CompiledRun:
             state = stepper.advance(step, table.state(rows[step - 1]) if step else None)
             rows[step, : table.states] = table.flat(state)
 
-        self._sweep("forward", "forward", by_plain_route, self._scheme, *store, initial, rows)
+        self._sweep("forward", "forward", by_plain_route, *store, pointer(initial), pointer(rows))
         self._check(rows)
         return Solution(rows, store)
 
@@ -108,29 +109,34 @@ class CompiledRun:
         self, run: Solution, initial: np.ndarray, sources: np.ndarray | None, tangents: np.ndarray
     ) -> None:
         """Fill in the states of a block of tangents."""
-        given = self._scheme, *run.store, run.rows, tangents.shape[2] // library.GROUP
-        self._sweep("tangent", "tangent", self._refuse, *given, initial, sources, tangents)
+        given = *run.store, pointer(run.rows), tangents.shape[2] // library.GROUP, pointer(initial)
+        added = None if sources is None else pointer(sources)
+        self._sweep("tangent", "tangent", self._refuse, *given, added, pointer(tangents))
 
     def solve_adjoint(self, name: str, run: Solution, sums: np.ndarray) -> tuple[np.ndarray, ...]:
         """Add to the objective's sources, and give the multipliers and the start's weight."""
         results = np.zeros((len(sums), self.system.size)), np.zeros(self.rows.states)
-        given = self.residual.gradient.struct, self._scheme, *run.store, run.rows
-        self._sweep(name, "adjoint", self._refuse, *given, sums, *results)
+        given = self.residual.gradient.struct, *run.store
+        self._sweep(
+            name, "adjoint", self._refuse, *given, *map(pointer, (run.rows, sums, *results))
+        )
         return results
 
     def _sweep(
         self, name: str, kernel: str, on_failure: Callable[[int], None], *given: Any
     ) -> None:
-        counts, count = np.zeros(2, dtype="l"), self.stepper.count
-        sweep = partial(library.call, "sweeps.c", kernel, macros=self.system.macros)
+        work, count, macros = (c_long * 2)(), self.stepper.count, self.system.macros
+        sweep = getattr(library.kernels("sweeps.c", macros, is_light=bool(macros)), kernel)
         for first, last in in_stretches(name, count, self.seconds):
             if kernel == "adjoint":
                 first, last = count - last, count - first
-            while (step := sweep(first, last, self.residual.struct, *given, counts)) >= 0:
+            while (
+                step := sweep(first, last, self.residual.struct, self._scheme, *given, work)
+            ) >= 0:
                 on_failure(step)
                 first = step + 1
-        self.stepper.counts.factorisations += int(counts[0])
-        self.stepper.counts.linear_solves += int(counts[1])
+        self.stepper.counts.factorisations += work[0]
+        self.stepper.counts.linear_solves += work[1]
 
     def _refuse(self, step: int) -> None:
         cause = (

@@ -128,8 +128,14 @@ _SLOPES: dict[str, Callable[..., Sequence[Scalar]]] = {
 }
 
 
+# The functions whose slope may be infinite where their value is finite.
+STEEP = {"sqrt({})", "pow({}, {})", "asin({})", "acos({})"}
+
+
 def slopes(node: Scalar) -> list[tuple[Scalar, Scalar]]:
     """Each operand with the derivative in it. A choice has no such rule."""
+    if node.code == "{} * {}" and (base := node.operands[0]) is node.operands[1]:
+        return [(base, 2 * base)]
     return list(zip(node.operands, _SLOPES[node.code](node, *node.operands), strict=True))
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 from invopt.algebra.operators import Variable
 from invopt.models.compiled import library
+from invopt.models.compiled.library import pointer
 from invopt.models.compiled.scalars import ZERO, Scalar, gradient, ordered
 from invopt.models.compiled.source import RowPattern, c_source
 
@@ -58,26 +59,27 @@ class Map:
         return library.structure([self.stride], [*lists, np.asarray(self.matrix.data, float)])
 
     def rows(self) -> list[RowPattern]:
-        return [self._row(index) for index in range(self.count)]
+        """Entries have known places up to the first row that is long, or of changing length."""
+        found, place, matrix, is_known = [], 0, self.matrix, True
+        for row in range(self.count):
+            starts = matrix.indptr[row : -1 : self.stride]
+            widths = matrix.indptr[row + 1 :: self.stride] - starts
+            is_even = len(starts) > 0 and not np.ptp(widths)  # a rank may have no point
+            is_known = is_known and is_even and widths[0] <= _WIDEST_UNROLLED
+            entries = range(place, place := place + widths[0]) if is_known else range(0)
+            is_uniform = is_even and widths[0] == 1
+            is_uniform = is_uniform and not any(
+                np.ptp(a[starts]) for a in (matrix.indices, matrix.data)
+            )
+            found.append(RowPattern(row, entries, is_uniform))
+        return found
 
     def times(self, vectors: np.ndarray, lanes: int = 1, *, transposed: bool = False) -> np.ndarray:
         """For a map of one point: a row of products for each lane, which is the last axis."""
         result = np.zeros((lanes, length := self.matrix.shape[transposed]))
-        library.call(
-            "evaluate.c", "multiply", self.struct, transposed, lanes, length, vectors, result
-        )
+        multiply = library.kernels("evaluate.c").multiply
+        multiply(self.struct, transposed, lanes, length, pointer(vectors), pointer(result))
         return result
-
-    def _row(self, index: int) -> RowPattern:
-        starts = self.matrix.indptr[index : -1 : self.stride]
-        widths = self.matrix.indptr[index + 1 :: self.stride] - starts
-        # A rank may have no point.
-        if not len(starts) or np.ptp(widths) or widths[0] > _WIDEST_UNROLLED:
-            return RowPattern(0, False)
-        entries = self.matrix.indices, self.matrix.data
-        return RowPattern(
-            int(widths[0]), widths[0] == 1 and not any(np.ptp(a[starts]) for a in entries)
-        )
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,7 @@ class Program:
     ) -> np.ndarray:
         """The outputs for each row, added to `into` if that is given."""
         result = np.zeros((len(rows), self.height)) if into is None else into
-        self._evaluate(rows, weights, result, 0, None, None)
+        self._evaluate(rows, weights, pointer(result), 0, None, None)
         return result
 
     def changes(
@@ -173,13 +175,15 @@ class Program:
         """With the shape (row, output, lane), for tangents (row, active entry, lane)."""
         lanes = tangents.shape[2]
         result = np.zeros((len(rows), self.height, lanes)) if into is None else into
-        self._evaluate(rows, weights, None, lanes // library.GROUP, tangents, result)
+        self._evaluate(
+            rows, weights, None, lanes // library.GROUP, pointer(tangents), pointer(result)
+        )
         return result
 
     def _evaluate(self, rows: np.ndarray, weights: Any, outputs: Any, *tangents: Any) -> None:
-        given = rows.shape[1], rows, 0 if weights is None else weights.shape[1], weights
-        sized = self.height, outputs, self._active
-        library.call("evaluate.c", "evaluate", 0, len(rows), self.struct, *given, *sized, *tangents)
+        weighted = (0, None) if weights is None else (weights.shape[1], pointer(weights))
+        evaluate, given = library.kernels("evaluate.c").evaluate, (*rows.shape, pointer(rows))
+        evaluate(self.struct, *given, *weighted, self.height, outputs, self._active, *tangents)
 
 
 def lanes_for(count: int) -> int:

@@ -5,6 +5,11 @@
 
 #define GROUPS(lanes) (((lanes) + GROUP - 1) / GROUP)
 #define LANE(tangents, groups, entry, lane) ((double *)(tangents))[(entry) * (groups) * GROUP + (lane)]
+#if GROUP == 4
+#define LANE_NUMBERS ((Group){0, 1, 2, 3})
+#else
+#define LANE_NUMBERS ((Group){0, 1})
+#endif
 
 typedef struct {
     int count;

@@ -155,7 +155,7 @@ int tangent(int from, int to, const Program *p, const Scheme *m, STORE, double *
 /* Goes backwards. Adds lambda' dR to sums[step, active], which start as the objective's sources,
  * and writes multipliers[step, size]. `handed` goes from each step to the one before.
  * Returns a singular step, or -1. */
-int adjoint(int from, int to, const Program *p, const Program *gradient, const Scheme *m,
+int adjoint(int from, int to, const Program *p, const Scheme *m, const Program *gradient,
             STORE, double *rows, double *sums, double *multipliers, double *handed,
             long *counts)
 {

@@ -3,6 +3,7 @@
 from typing import Any
 
 from invopt.models.compiled import library
+from invopt.models.compiled.stage import lanes_for
 from invopt.models.tangents import coloured
 
 import numpy as np
@@ -42,10 +43,11 @@ class System:
         self.band = band = int(abs(np.subtract(*pattern.tocoo().coords)).max())
         colours = np.arange(size) if pattern.nnz == size**2 else coloured(pattern)
         self.colours = int(colours.max()) + 1
-        self.factors_length = size * (min(3 * band, size) + 2) + band
         sizes = [size, band, len(unknowns), active, height, self.colours, int(components.max()) + 1]
         lists = unknowns, states, colours, components, pattern.indptr, pattern.indices
         arrays = [*(np.array(entries, np.intc) for entries in lists), np.array(held, bool)]
         self.struct = library.structure(sizes, arrays)
         is_full = pattern.nnz == size**2 and np.array_equal(components, np.arange(size))
         self.macros = (f"DENSE={size}",) if is_full and size <= _MOST_UNROLLED else ()
+        lead, margin = (lanes_for(size), 0) if self.macros else (min(3 * band, size), band)
+        self.factors_length = size * (lead + 2) + margin
