@@ -85,6 +85,11 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
 
 
+def all_finite(comm: MPI.Comm, local: np.ndarray) -> bool:
+    """Whether no rank has NaN or infinity. On short arrays, counting is quicker than `all`."""
+    return not anywhere(comm, np.count_nonzero(np.isfinite(local)) < local.size)
+
+
 def _wait_idly(comm: MPI.Comm) -> None:
     """A barrier that leaves the cores to rank 0 and its compiler. MPI's own would spin."""
     if comm.size > 1:

@@ -106,6 +106,10 @@ class CompiledSweeps:
         )
         if self._block <= 0:  # one factorisation alone may overdraw the memory
             raise UnsuitableError
+        self._is_curved = any(
+            o.degree > 1 for o in (run.link.residual, *run.link.boundary.values())
+        )
+        self._solves = int(run.solves.sum())
         self._has_active_start = any(operator.active for operator in self._initial)
 
     def forward(self) -> Trajectory:
@@ -118,13 +122,14 @@ class CompiledSweeps:
         return Trajectory(samples, self._rows.state(solution.rows[-1]), solution)
 
     def tangents(self, run: Trajectory, tangents: list[Tangent], wanted: Sequence[int]) -> None:
-        by_direction = {id(tangent.direction): tangent for tangent in tangents}
         keep = len(tangents) <= max(self._room - _BLOCKS_AT_WORK * self._block, self._block)
-        for is_second in (False, True):
-            new = [t for t in tangents if not t.is_sampled and bool(t.direction.pair) == is_second]
-            for batch in batched(new, self._block):
-                pairs = [[by_direction[id(d)] for d in t.direction.pair or ()] for t in batch]
-                self._sample(run.history, batch, pairs if is_second else None, wanted, keep)
+        new = [tangent for tangent in tangents if not tangent.is_sampled]
+        for batch in batched([t for t in new if not t.direction.pair], self._block):
+            self._sample(run.history, batch, None, wanted, keep)
+        for batch in batched([t for t in new if t.direction.pair], self._block):
+            by_direction = {id(tangent.direction): tangent for tangent in tangents}
+            pairs = [[by_direction[id(d)] for d in t.direction.pair or ()] for t in batch]
+            self._sample(run.history, batch, pairs, wanted, keep)
 
     def adjoint(self, run: Trajectory, sources: list[Source]) -> Adjoint:
         duals, sums = self.graph.new_duals(), np.zeros((self.stepper.count, self._rows.active))
@@ -204,7 +209,7 @@ class CompiledSweeps:
 
     def _solved(self, run: Solution, batch: Sequence[Tangent], sources: Any = None) -> np.ndarray:
         count_tangents(self.stepper.counts, batch)
-        self.stepper.counts.linear_solves += len(batch) * int(self._run.solves.sum())
+        self.stepper.counts.linear_solves += len(batch) * self._solves
         changes = self._rows.changes([tangent.direction for tangent in batch])
         initial = np.zeros((self._rows.states, changes.shape[2]))
         if self._has_active_start:
@@ -245,7 +250,7 @@ class CompiledSweeps:
         self, name: str, run: Solution, sums: np.ndarray, duals: Duals, pull: Pullback
     ) -> np.ndarray:
         """Solve the adjoint for these sources, and add the parameters' share to `duals`."""
-        self.stepper.counts.linear_solves += int(self._run.solves.sum())
+        self.stepper.counts.linear_solves += self._solves
         multipliers, to_initial = self._run.solve_adjoint(name, run, sums)
         self._rows.add_to(duals, sums)
         if self._has_active_start:
@@ -257,9 +262,7 @@ class CompiledSweeps:
 
     def _curved(self, sources: list[Source], first: Adjoint | None) -> list[tuple[Program, Any]]:
         """The nonlinear parts of the Lagrangian, without the losses, each with its weights."""
-        link = self._run.link
-        is_curved = any(o.degree > 1 for o in (link.residual, *link.boundary.values()))
-        parts = [(self._run.residual, first.history.values)] if first and is_curved else []
+        parts = [(self._run.residual, first.history.values)] if first and self._is_curved else []
         for source in sources:
             if source.slopes is not None and (reading := self._readings.get(id(source.observer))):
                 parts.append((reading.program, reading.weights(source.slopes)))
@@ -274,7 +277,7 @@ class CompiledSweeps:
 
 def _products(run: Solution, curved: list[tuple[Program, Any]], changes: np.ndarray) -> np.ndarray:
     """Each step's Hessian of the weighted programs, times a block of tangents."""
-    products = np.zeros_like(changes)
+    products = np.zeros(changes.shape)
     for program, weights in curved:
         program.gradient.changes(run.rows, changes, weights, into=products)
     return products
@@ -285,6 +288,6 @@ def _between(tangents: np.ndarray, products: np.ndarray) -> np.ndarray:
     tangents, products = (block.reshape(-1, block.shape[2]) for block in (tangents, products))
     with np.errstate(invalid="ignore"):
         result = tangents.T @ products
-        if not np.isfinite(result).all():
+        if np.count_nonzero(np.isfinite(result)) < result.size:
             result = tangents.T @ np.where(tangents.any(axis=1, keepdims=True), products, 0.0)
     return result

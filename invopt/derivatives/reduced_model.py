@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import combinations_with_replacement
+from math import isfinite
 from typing import Any
 
 from invopt.algebra.counts import Counts
@@ -30,7 +31,7 @@ from invopt.objectives.observer import Comparison
 from invopt.objectives.terms import Term
 from invopt.parameters.design import Design
 from invopt.parameters.parameter import Parameter
-from invopt.ranks import anywhere, total
+from invopt.ranks import all_finite, total
 
 import numpy as np
 from petsc4py import PETSc
@@ -96,6 +97,7 @@ class ReducedModel:
         self._point: _Point | None = None
         self._seeds: list[Direction] = []
         self._is_curved = any(operator.degree > 1 for operator in stepper.operators())
+        self._is_nonlinear = np.array([operator.degree > 1 for operator in operators])
         self._regularisers = FieldRegularisers(graph, self.design, self.observers)
         self._is_static = ~self.holds_state & [not o.varies_in_time for o in self.observers]
 
@@ -218,7 +220,7 @@ class ReducedModel:
             with self.stepper.inexact_solves() if inexact else nullcontext():
                 self.sweeps.tangents(point.run, [tangent], wanted)
                 sources = self._sources(point, weights, tangent, gauss_newton=gauss_newton)
-                self.counts.second_adjoint += bool(weights[self.holds_state].any())
+                self.counts.second_adjoint += self._needs_state(weights)
                 return self._collect(self.sweeps.second_adjoint(point.run, tangent, sources, first))
 
     def hessian(self, weights: np.ndarray, method: str = "direct-adjoint") -> np.ndarray:
@@ -234,16 +236,15 @@ class ReducedModel:
         with self._present() as point:
             basis = self._basis(point)
             if method == "direct-direct":
-                result = self._by_second_tangents(point, weights, basis)
+                shares = self._by_second_tangents(point, weights, basis)
             else:
                 first = self._adjoint(point, weights) if needs_history else None
-                nonlinear = weights * [observer.operator.degree > 1 for observer in self.observers]
+                nonlinear = weights * self._is_nonlinear
                 sources = self._sources(point, nonlinear, gauss_newton=method == "gauss-newton")
                 curved = [source for source in sources if source.slopes]
                 shares = self.sweeps.curvature(point.run, basis, curved, first)
-                result = total(self.graph.comm, shares)
-            of_losses = total(self.graph.comm, self._losses(point, weights, basis).curvature())
-            return self._finite(result + of_losses)
+            shares = shares + self._losses(point, weights, basis).curvature()
+            return self._finite(total(self.graph.comm, shares))
 
     def linearised(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         with self._present() as point:
@@ -323,7 +324,7 @@ class ReducedModel:
         run = self.sweeps.forward()
         shares = [o.value(s) for o, s in zip(self.observers, run.samples, strict=True)]
         values = total(self.graph.comm, np.array(shares, dtype=float))
-        if not np.isfinite(values).all():
+        if not all(map(isfinite, values.tolist())):
             raise SolveError("The objective is not finite at these values of the parameters.")
         if self._implicit:
             probes = cache(partial(self._probes, run))
@@ -365,18 +366,21 @@ class ReducedModel:
         key = _key(weights)
         if point.adjoint is None or point.adjoint[0] != key:
             point.adjoint = None  # frees its history first
-            self.counts.adjoint += bool(weights[self.holds_state].any())
+            self.counts.adjoint += self._needs_state(weights)
             adjoint = self.sweeps.adjoint(point.run, self._sources(point, weights))
             point.gradients[key] = self._collect(adjoint.duals)
             point.adjoint = key, adjoint
         return point.adjoint[1]
+
+    def _needs_state(self, weights: np.ndarray) -> bool:
+        return bool(np.count_nonzero(weights[self.holds_state]))
 
     def _collect(self, duals: Duals) -> np.ndarray:
         sums = ((duals[variable], variable.array) for variable in self.graph.parameters)
         return self._finite(self.design.collect(0 * like if s is None else s for s, like in sums))
 
     def _finite(self, derivative: np.ndarray) -> np.ndarray:
-        if anywhere(self.graph.comm, not np.isfinite(derivative).all()):
+        if not all_finite(self.graph.comm, derivative):
             raise SolveError(
                 "A derivative is not finite at these values of the parameters. Look for a square "
                 "root, a logarithm or a power of something that is zero."
@@ -420,13 +424,14 @@ class ReducedModel:
     def _by_second_tangents(
         self, point: _Point, weights: np.ndarray, basis: list[Tangent]
     ) -> np.ndarray:
+        """This rank's share of the Hessian, without the curvature of the losses."""
         seconds = []
         for first, second in combinations_with_replacement(basis, 2):
             seconds.append(Tangent(Direction(pair=(first.direction, second.direction))))
             self.graph.push(self.graph.fixed, seconds[-1].direction)
         self.sweeps.tangents(point.run, [*basis, *seconds], _used(weights))
         upper = np.zeros((len(basis), len(basis)))
-        upper[np.triu_indices(len(basis))] = self._slopes(point, weights, seconds)
+        upper[np.triu_indices(len(basis))] = self._losses(point, weights, seconds).slopes()
         return upper + np.triu(upper, 1).T
 
 

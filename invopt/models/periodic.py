@@ -97,10 +97,10 @@ def ties_of(
     one leader. That is an entry with a Dirichlet value if there is any, and else the one on the
     first sides. An entry with a Dirichlet value never follows another.
     """
-    from scipy.sparse.csgraph import connected_components
-
     if not conditions:
         return None
+    from scipy.sparse.csgraph import connected_components
+
     entries, pairs = np.unique(np.hstack([c.pairs for c in conditions]), return_inverse=True)
     links = sparse.coo_array((np.ones(pairs.size // 2), pairs.reshape(2, -1)), (len(entries),) * 2)
     groups = connected_components(links, directed=False)[1]

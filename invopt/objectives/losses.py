@@ -58,7 +58,7 @@ class Squares:
 
     def value(self, index: int, block: np.ndarray) -> Any:
         residual, limited, _ = self._residuals(block)
-        return (limited * (residual - 0.5 * limited)).sum()
+        return limited @ (residual - 0.5 * limited)
 
     def slope(self, index: int, block: np.ndarray) -> np.ndarray:
         _, limited, sigma = self._residuals(block)

@@ -110,7 +110,7 @@ class PointMisfit(Term):
             places = np.flatnonzero(np.repeat(site_of_point[point_of_row[used]] >= 0, width))
             matrix = placement(places, width * used.sum()).matrix @ matrix
             rows = np.flatnonzero(used)
-        own = slice(None) if len(rows) == len(data) else rows
+        own, uses_all = slice(None) if len(rows) == len(data) else rows, used.all()
 
         def own_data() -> tuple[np.ndarray, Any]:
             sigma = self._noise.present_sigma()
@@ -118,8 +118,8 @@ class PointMisfit(Term):
 
         def compare(samples: Samples) -> Comparison:
             simulated, sigma = np.zeros(data.values.shape), self._noise.present_sigma()
-            simulated[rows] = samples[0].reshape(simulated[rows].shape)
-            kept = data if used.all() else data[used]
+            simulated[own] = samples[0].reshape(len(rows), *simulated.shape[1:])
+            kept = data if uses_all else data[used]
             return Comparison.of(
                 kept,
                 total(graph.comm, simulated)[used],

@@ -13,7 +13,7 @@ is its share of the whole.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Protocol
 
@@ -121,8 +121,9 @@ class Comparison:
     @classmethod
     def of(cls, data: Measurements, simulated: np.ndarray, **changed: Any) -> "Comparison":
         """With all that the measurements say of their rows, except for the fields in `changed`."""
-        rows = data.values.copy(), simulated, data.points, data.times, data.sigma
-        return replace(cls(data.name, data.unit, *rows, 0, data.names, data.time_unit), **changed)
+        stated: dict[str, Any] = {"points": data.points, "times": data.times, "sigma": data.sigma}
+        stated |= {"sensors": data.names, "time_unit": data.time_unit}
+        return cls(data.name, data.unit, data.values.copy(), simulated, **stated | changed)
 
     def standardised(self, changes: np.ndarray) -> np.ndarray:
         """Changes of the values (rows) in units of independent noise, as far as that is stated."""

@@ -98,13 +98,14 @@ def _follow(graph: Graph, data: Measurements) -> None:
     def present() -> list[np.ndarray]:
         arrays = [data.values] if data.sigma is None else [data.values, data.sigma]
         is_settled = all(map(is_, settled, (data.points, data.times, data.weights)))
-        if not is_settled or any(getattr(array, "shape", None) != shape for array in arrays):
-            raise InputError(
-                "A Problem takes up new `values` and `sigma` of its measurements, as arrays of "
-                f"shape {shape}. For any other change, make new Measurements and a new Problem."
-            )
-        if any(array.dtype.kind == "c" for array in arrays):
-            raise InputError(f"The measurements '{data.name}' have become complex. {REAL_ONLY}")
+        for array in arrays:
+            if not is_settled or getattr(array, "shape", None) != shape:
+                raise InputError(
+                    "A Problem takes up new `values` and `sigma` of its measurements, as arrays of "
+                    f"shape {shape}. For any other change, make new Measurements and a new Problem."
+                )
+            if array.dtype.kind == "c":
+                raise InputError(f"The measurements '{data.name}' have become complex. {REAL_ONLY}")
         return arrays
 
     graph.watch(present)

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import isfinite
 
 from invopt.derivatives.reduced import Reduced
 from invopt.errors import SolveError
 from invopt.optimize.constants import FEW
 from invopt.optimize.variables import Variables
-from invopt.ranks import anywhere
+from invopt.ranks import all_finite, anywhere
 
 import numpy as np
 
@@ -77,17 +78,19 @@ class Objective:
         self.reduced.design.write(self.variables.physical(x))
 
     def at(self, x: np.ndarray) -> Point:
-        variables = self.variables
+        variables, x = self.variables, x.copy()
+        x.flags.writeable = False
         values = variables.physical(x)
-        if anywhere(
-            variables.design.comm, not np.isfinite(values).all() or 0 in values[variables.log]
+        comm = variables.design.comm
+        if not all_finite(comm, values) or anywhere(
+            comm, np.count_nonzero(variables.log & (values == 0))
         ):
             raise SolveError("A parameter is beyond the range of floating-point numbers.")
         variables.design.write(values)
         values = np.array(self.reduced.values())
-        if not np.isfinite(values).all():
+        if not all(map(isfinite, values.tolist())):
             raise SolveError("The objective is not finite.")
-        return self._weighed(x.copy(), values, {})
+        return self._weighed(x, values, {})
 
     def weigh(self, point: Point) -> Point:
         """The same point under the present penalty."""
@@ -117,15 +120,15 @@ class Objective:
         if key not in point.gradients:
             self.visit(point.x)
             gradient = np.array(self.reduced.gradient(weights, self.gradient_method))
-            if anywhere(self.reduced.design.comm, not np.isfinite(gradient).all()):
+            if not all_finite(self.reduced.design.comm, gradient):
                 raise SolveError("The gradient of the objective is not finite.")
             point.gradients[key] = gradient
         return point.gradients[key] * self.variables.slope(point.x)
 
     def free_gradient(self, point: Point) -> np.ndarray:
         """The gradient, without the entries that it presses against a bound."""
-        gradient = self.gradient(point)
-        return gradient * ~self.variables.active(point.x, gradient)
+        gradient, variables = self.gradient(point), self.variables
+        return gradient * ~variables.active(point.x, gradient) if variables.has_bounds else gradient
 
     def normals(self, point: Point) -> list[np.ndarray]:
         """Vectors n such that the penalty adds the sum of n n' to the Hessian."""

@@ -15,6 +15,7 @@ from invopt.optimize.progress import Stop
 from invopt.optimize.stopping import AT_MINIMUM
 from invopt.optimize.supervised import Supervisor
 from invopt.optimize.trust_region import TrustRegion
+from invopt.ranks import anywhere
 
 import numpy as np
 import scipy
@@ -29,7 +30,7 @@ def newton(judge: TrustRegion) -> Stop:
             progress.best = point
             return Stop(True, reason)
         gradient = objective.gradient(point)
-        active = design.to_dense(1.0 * variables.active(point.x, gradient))
+        active = design.to_dense(variables.active(point.x, gradient).astype(float))
         step = _newton_step(objective.hessian(point), design.to_dense(gradient), active)
         step = design.from_dense(step)
         is_short = (
@@ -43,9 +44,9 @@ def newton(judge: TrustRegion) -> Stop:
                 return Stop(False, "it came to rest on a saddle or above an earlier iterate")
             progress.best = point
             return Stop(True, AT_MINIMUM)
-        if not variables.largest(variables.moved(point.x, step) - point.x):
+        if not anywhere(design.comm, np.count_nonzero(variables.moved(point.x, step) - point.x)):
             return Stop(False, "Newton's step is zero short of the goal. Use method='auto'")
-        recent = progress.history[-const.NEWTON_PATIENCE :]
+        recent = reversed(progress.history[-const.NEWTON_PATIENCE :])
         if all(past.objective > progress.best.value for past in recent):
             reason = f"{const.NEWTON_PATIENCE} full steps have not lowered the objective"
             return Stop(False, f"{reason}. Use 'auto'")
@@ -62,7 +63,7 @@ def newton(judge: TrustRegion) -> Stop:
 
 def _newton_step(hessian: np.ndarray, gradient: np.ndarray, active: np.ndarray) -> np.ndarray:
     """The shortest step, if the Hessian is singular. Entries at an active bound do not move."""
-    if active.any():
+    if np.count_nonzero(active):
         free, step = active == 0, np.zeros_like(gradient)
         if free.any():
             step[free] = _newton_step(hessian[free][:, free], gradient[free], active[free])

@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
+from operator import attrgetter
 
 from invopt.derivatives.reduced import ConstraintBounds, Reduced
 from invopt.optimize.objective import Objective, Point
@@ -12,6 +14,7 @@ from invopt.ranks import failing_together
 import numpy as np
 
 SWEEPS = ("forward", "adjoint", "tangent", "second_adjoint", "second_tangent")
+_sweeps = attrgetter(*SWEEPS)
 
 
 class Stop(Exception):
@@ -57,7 +60,7 @@ class Progress:
         callback: Callable[[Iteration], object] | None,
     ) -> None:
         self._reduced, self._limits, self._callback = reduced, limits, callback
-        self._began, self._before = time.perf_counter(), vars(reduced.counts).copy()
+        self._began, self._before = time.perf_counter(), copy(reduced.counts)
         self._first_norm: float | None = None
         self._normed: tuple[Point | None, float] = None, np.nan
         self.rules = rules
@@ -71,7 +74,9 @@ class Progress:
         self.multipliers = np.zeros(len(limits))
 
     def counts(self) -> dict[str, int]:
-        return {kind: n - self._before[kind] for kind, n in vars(self._reduced.counts).items()}
+        return {
+            kind: n - getattr(self._before, kind) for kind, n in vars(self._reduced.counts).items()
+        }
 
     def violation(self, point: Point) -> float:
         values = [(limit, float(limit.weights @ point.values)) for limit in self._limits]
@@ -90,7 +95,7 @@ class Progress:
             gradient_norm=norm,
             step=variables.largest(point.x - self.last.x) if self.history else 0.0,
             constraint_violation=self.violation(point),
-            solves=sum(map(self.counts().__getitem__, SWEEPS)),
+            solves=sum(_sweeps(self._reduced.counts)) - sum(_sweeps(self._before)),
             seconds=time.perf_counter() - self._began,
             parameters={p.name: p.value for p in variables.design.parameters if not p.is_field},
         )

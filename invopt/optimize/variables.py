@@ -32,24 +32,27 @@ class Variables:
         own = abs(self.physical_start)
         size = np.where(self.log, own, self._largest_in_functions(own))
         self.unsized = size == 0
-        self.set_unit(np.where(self.unsized, 1.0, size))
+        unit = np.where(self.unsized, 1.0, size)
         self.share = np.ones(design.local_size)
         self._reported = np.where(self.log | (own == 0), 1.0, own)
         for parameter in self.functions:
             part = design.slices[parameter.name]
             self.share[part] = shares(design, parameter)
             if parameter.is_field:
-                self._reported[part] = np.where(self.log, 1.0, self.unit)[part] / self.share[part]
+                self._reported[part] = np.where(self.log, 1.0, unit)[part] / self.share[part]
+        self.set_unit(unit)
 
     def reported(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in x, scaled as docs/reference/methods.md defines it for `tolerance=`."""
-        return gradient * self._reported / np.where(self.log, 1.0, self.unit)
+        return gradient * self._reported / self._linear_unit
 
     def set_unit(self, unit: np.ndarray) -> None:
-        self.unit = unit
+        self.unit, self._linear_unit = unit, np.where(self.log, 1.0, unit)
         self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self.start, self.lower, self.upper = map(self._scaled, (self.physical_start, *self._bounds))
-        self.has_bounds = bool(np.isfinite([self.lower, self.upper]).any())  # on this rank
+        self.has_bounds = bool(
+            np.count_nonzero(np.isfinite([self.lower, self.upper]))
+        )  # on this rank
 
     def physical(self, x: np.ndarray) -> np.ndarray:
         """The parameters' values, read-only. The start and the bounds are met to the last bit."""
@@ -60,7 +63,7 @@ class Variables:
         return self._mapped(x)[2]
 
     def _mapped(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if self._last is None or not same(self._last[0], x):
+        if self._last is None or not (x is self._last[0] or same(self._last[0], x)):
             with np.errstate(over="ignore"):
                 values = self.unit * np.exp(x, out=x.copy(), where=self.log)
             if self.has_bounds:
@@ -70,8 +73,8 @@ class Variables:
                 values = np.where(x <= self.lower, self._bounds[0], values)
                 values = np.where(x >= self.upper, self._bounds[1], values)
             slope = np.where(self.log, values, self.unit)
+            self._last = x.copy() if x.flags.writeable else x, values, slope
             values.flags.writeable = slope.flags.writeable = False
-            self._last = x.copy(), values, slope
         return self._last
 
     def size(self, x: np.ndarray, least: float = 1.0) -> np.ndarray:

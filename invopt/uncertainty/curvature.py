@@ -189,8 +189,8 @@ def on_bound(values: np.ndarray, bound: np.ndarray) -> np.ndarray:
 
 def off_bounds(reduced: Reduced) -> np.ndarray:
     """Marks this rank's entries that lie on no bound."""
-    design = reduced.design
-    return ~np.any([on_bound(design.read(), bound) for bound in design.bounds()], axis=0)
+    values, (lower, upper) = reduced.design.read(), reduced.design.bounds()
+    return ~(on_bound(values, lower) | on_bound(values, upper))
 
 
 def root_of(matrix: np.ndarray) -> np.ndarray:
