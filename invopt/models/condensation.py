@@ -17,6 +17,7 @@ from invopt.algebra.assembly import SystemMatrix
 from invopt.algebra.form_operator import LinearForm
 from invopt.algebra.operators import Combination, Operator, Variable
 from invopt.errors import InputError, SolveError
+from invopt.models.compiled.integrals import Integrand
 from invopt.models.compiled.local_unknowns import LocalUnknowns
 from invopt.models.compiled.operator import CompiledOperator
 from invopt.models.compiled.patches import Patches
@@ -50,6 +51,7 @@ class Condensation:
     Attributes:
         rest: The matrices of the integrals that hold no local unknown, on the other unknowns.
         residual: The whole residual, with the integrals that do hold any in compiled code.
+        outer_residual: Its part on the outer unknowns, which is all that Newton's method reads.
         variables: What the matrix of those depends on.
     """
 
@@ -66,13 +68,20 @@ class Condensation:
         columns = Columns(v for integrand in integrands for v, _ in integrand.inputs.values())
         self.patches = [Patches(local, region, columns) for region in local.regions]
         moving, plain = [y for y in given.states if y is not None], link.layout.joined(inner)
-        self.residual: Operator = link.residual
+        self.residual = self.outer_residual = link.residual
         self.variables = [v for _, form in inner for v in _read_by_matrix(form, moving)]
+        others = [link.layout.joined(forms)] if (forms := [*outer, *link.loads]) else []
+
+        def restated(tests: Callable[[Integrand], Any]) -> Operator:
+            parts = [of_integrand(own, given.layout.parts, tests(own)) for own in integrands]
+            operators = [CompiledOperator(plain, parts, columns), *others]
+            return Combination([(operator, None) for operator in operators])
+
         if plain.degree_in(link.states) > 1:  # a linear one is only products with fixed matrices
-            parts = [of_integrand(integrand, given.layout.parts) for integrand in integrands]
-            operators: list[Operator] = [CompiledOperator(plain, parts, columns)]
-            operators += [link.layout.joined(others)] if (others := [*outer, *link.loads]) else []
-            self.residual = Combination([(operator, None) for operator in operators])
+            self.residual, self.outer_residual = (
+                restated(lambda _: None),
+                restated(local.outer_tests),
+            )
 
 
 class CondensedJacobian(Jacobian):
@@ -232,6 +241,9 @@ class CondensedSolver(StepSolver):
 
     def _made_jacobian(self, matrices: Matrices, options: Mapping[str, Any]) -> Jacobian:
         return CondensedJacobian(self.condensation, options)
+
+    def _residual(self) -> np.ndarray:
+        return self.condensation.outer_residual.value()
 
     def _completion(self, rule: Rule, base: State, previous: State) -> Completion:
         self._return_maps.append(_ReturnMap(self, rule, base, previous))

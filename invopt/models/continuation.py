@@ -87,7 +87,13 @@ def _prediction(newton: Newton, equations: Equations, origin: np.ndarray) -> np.
         return origin
     residual = equations.at(origin)
     equations.factorise()
-    return target - newton.jacobian.solve_owned(residual + equations.slope(target - origin))
+    return target - newton.jacobian.solve_owned(residual + _pull(newton, target - origin))
+
+
+def _pull(newton: Newton, move: np.ndarray) -> np.ndarray | float:
+    """What a move of the Dirichlet values adds to the residual, by the last factorised matrix."""
+    columns = newton.jacobian.held_columns
+    return 0.0 if columns is None else columns.times(move)
 
 
 def _is_leap(
@@ -125,8 +131,7 @@ def _doubtful_share(
         equations.factorise()
     free = move.copy()
     free[jacobian.held] = 0.0
-    held = move - free
-    pull = equations.slope(held) if anywhere(newton.comm, held.any()) else 0.0
+    pull = _pull(newton, move)
     weights /= weights.sum() * np.where(weights, components.sums(free**2), 1.0)
 
     def ahead(share: float) -> float:

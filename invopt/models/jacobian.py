@@ -18,6 +18,7 @@ from invopt.algebra.form_operator import LinearForm
 from invopt.algebra.graph import Graph
 from invopt.algebra.layout import Layout
 from invopt.algebra.operators import Variable, stamps
+from invopt.algebra.petsc_objects import owned_by
 from invopt.algebra.solver import LinearSolver
 from invopt.algebra.spaces import mesh_of
 from invopt.errors import InputError, SolveError
@@ -26,6 +27,7 @@ from invopt.models.factors import Factors, KeptFactors, fingerprint
 import numpy as np
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from petsc4py import PETSc
 
 
@@ -44,6 +46,33 @@ class Damping:
         self.matrix.mult(operand, product)
         result = self.factor * product.array_r
         result[self.held] = 0.0
+        return result
+
+
+class HeldColumns:
+    """The columns of a matrix that Dirichlet conditions hold, from before they are cleared."""
+
+    def __init__(self, matrix: PETSc.Mat, held: np.ndarray, comm: MPI.Comm) -> None:
+        self._whole, self._held, (first, end) = matrix, held, matrix.getOwnershipRange()
+        places = np.arange(first, end, dtype=PETSc.IntType)
+        self._places = [
+            PETSc.IS().createGeneral(own, matrix.comm) for own in (places, places[held])
+        ]
+        self._columns = PETSc.Mat()
+        owned_by(self, comm).extend([*self._places, self._columns])
+
+    def take(self) -> None:
+        self._whole.createSubMatrix(*self._places, self._columns)
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        """What a change of the held unknowns adds to the residual of the others. Collective."""
+        operand, product = self._columns.createVecs()
+        operand.array_w[:] = change[self._held]
+        self._columns.mult(operand, product)
+        result = product.array_r.copy()
+        result[self._held] = 0.0
+        for vector in (operand, product):
+            vector.destroy()
         return result
 
 
@@ -73,6 +102,7 @@ class Jacobian:
     Attributes:
         held: Those of this rank's unknowns that are held. Solutions are zero there.
         kept: The factors of a run's steps, for its adjoint and its tangents.
+        held_columns: If set, it follows each factorisation.
     """
 
     is_exact = True
@@ -100,6 +130,7 @@ class Jacobian:
         is_reused = not any(variable.fast for variable in self._variables)
         self._own = self.factors = Factors(self.matrix, self.layout, options, is_reused=is_reused)
         self.kept = KeptFactors(self._own, self.layout, options)
+        self.held_columns: HeldColumns | None = None
         self._key: tuple | None = None
         self._checked: list[int] | None = None
         self._options_checked = False
@@ -204,6 +235,8 @@ class Jacobian:
             same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
             self.matrix.axpy(damping.factor, damping.matrix, same)
         rows = self.matrix.getOwnershipRange()[0] + self.held.astype(PETSc.IntType)
+        if self.held_columns is not None:
+            self.held_columns.take()
         self.matrix.zeroRowsColumns(rows, 1.0)
         self.given.counts.factorisations += 1
         factors = self.kept.room_for(step) or self._own
@@ -228,7 +261,8 @@ class Jacobian:
     @cached_property
     def _identity(self) -> tuple[tuple, bytes] | None:
         """What must agree besides the inputs' values. The first part is alike on all ranks."""
-        if not self._is_plain or any(y in self._variables for y in self.given.states):
+        is_nonlinear = self.held_columns or any(y in self._variables for y in self.given.states)
+        if not self._is_plain or is_nonlinear:
             return None
         forms = tuple((b.row, b.column, b.form.signature()) for b in self._blocks)
         # A form's signature numbers its own inputs, so it does not tell which the blocks share.

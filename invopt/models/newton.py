@@ -15,7 +15,7 @@ from invopt.algebra.components import Components
 from invopt.algebra.petsc_objects import Options, owned_by, reason_name
 from invopt.errors import InputError, SolveError
 from invopt.models import tolerances
-from invopt.models.jacobian import Damping, Jacobian
+from invopt.models.jacobian import Damping, HeldColumns, Jacobian
 from invopt.ranks import anywhere
 
 import numpy as np
@@ -84,6 +84,8 @@ class Newton:
     def __init__(self, jacobian: Jacobian, options: Mapping[str, Any], is_linear: bool) -> None:
         self.jacobian, self.is_linear, self.comm = jacobian, is_linear, jacobian.layout.comm
         self._options = Options(options)
+        if not is_linear and anywhere(self.comm, jacobian.held.size):
+            jacobian.held_columns = HeldColumns(jacobian.matrix, jacobian.held, self.comm)
         self.components = Components(jacobian.layout)
         self._own_test = not any(f"snes_{kind}tol" in self._options for kind in "ars")
         self._own_steps = not {"snes_type", "snes_linesearch_type"} & set(self._options.given)

@@ -77,6 +77,10 @@ class StepSolver:
     def _made_jacobian(self, matrices: Matrices, options: Mapping[str, Any]) -> Jacobian:
         return Jacobian(matrices, options)
 
+    def _residual(self) -> np.ndarray:
+        """At the loaded state. Only its entries for Newton's unknowns count."""
+        return self.link.residual.value()
+
     def _completion(self, rule: Rule, base: State, previous: State) -> Completion:
         """The function from Newton's unknowns to z."""
         return self.jacobian.layout.spread
@@ -168,7 +172,7 @@ class StepSolver:
             rule.gain,
             first_rate=link.model.order * width,
             load=lambda unknown: link.load(link.completed(rule, base, complete(unknown))),
-            residual=lambda: jacobian.layout.free_part(link.residual.value(), jacobian.held),
+            residual=lambda: jacobian.layout.free_part(self._residual(), jacobian.held),
             slope=slope,
             with_boundary=with_boundary,
             magnitude=layout.own(link.layout.join(sizes)),

@@ -90,6 +90,10 @@ class LocalUnknowns:
             return None
         return self.slot(self.given.states.index(variable) % len(self._spaces), atom)
 
+    def outer_tests(self, integrand: Integrand) -> list[tuple[int, Atom]]:
+        """The atoms of its test functions that belong to no local unknown."""
+        return [test for test in integrand.fluxes if self.slot(*test) not in self.dofs]
+
     def layout_of_the_rest(self) -> Layout:
         whole = self.given.layout
         return Layout(whole.spaces, whole.ties, list(map(self._kept, range(len(whole.spaces)))))

@@ -217,7 +217,7 @@ def _sorted(local: LocalUnknowns, integrand: Integrand) -> _Sorted:
         outer=[name for name in integrand.inputs if slots[name] not in (None, *local.dofs)],
         others=[name for name in integrand.inputs if slots[name] is None],
         equations=[test for test in integrand.fluxes if slots[test] in local.dofs],
-        fluxes=[test for test in integrand.fluxes if slots[test] not in local.dofs],
+        fluxes=local.outer_tests(integrand),
         slots=slots,
         entries={key: integrand.entries(atom) for key, atom in atoms.items()},
     )

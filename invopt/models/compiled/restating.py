@@ -11,7 +11,7 @@ from invopt.algebra.operators import Combination, Identity, Operator, Variable
 from invopt.algebra.point_operator import PointOperator
 from invopt.algebra.spaces import local_size
 from invopt.models.compiled.integrals import Integrand, Piece
-from invopt.models.compiled.scalars import Scalar
+from invopt.models.compiled.scalars import Scalar, ordered
 from invopt.models.compiled.stage import Columns, Map, Stage, from_entries, interleaved
 from invopt.models.compiled.translation import UnsuitableError, translated
 
@@ -98,19 +98,24 @@ def of_forms(forms: Iterable[tuple[int, Any]], parts: Sequence[slice]) -> list[P
     return [of_integrand(Integrand(own, entities), parts) for own, entities in found]
 
 
-def of_integrand(integrand: Integrand, parts: Sequence[slice]) -> Pointwise:
+def of_integrand(integrand: Integrand, parts: Sequence[slice], tests: Any = None) -> Pointwise:
+    """With `tests`, only the fluxes that multiply those."""
+
     def written(test: Any) -> tuple[sparse.csr_array, int]:
         if test is None:
             return from_entries(integrand.volumes[:, None], np.zeros(1), 1), 0
         return from_entries(*integrand.weighted_entries(test[1]), size), parts[test[0]].start or 0
 
     size, count = parts[-1].stop, integrand.count
+    fluxes = integrand.fluxes if tests is None else {t: integrand.fluxes[t] for t in tests}
+    used = set(ordered(fluxes.values()))
     reads = {
         name: (v, from_entries(*integrand.entries(atom), v.array.size if v else 1))
         for name, (v, atom) in integrand.inputs.items()
+        if name in used
     }
-    write = interleaved(list(map(written, integrand.fluxes)), count, size).matrix
-    return Pointwise(list(integrand.fluxes.values()), reads, write, count)
+    write = interleaved(list(map(written, fluxes)), count, size).matrix
+    return Pointwise(list(fluxes.values()), reads, write, count)
 
 
 def _copies(variables: Sequence[Variable]) -> Iterable[Pointwise]:

@@ -141,7 +141,8 @@ class Program:
     """A sum of stages with `height` outputs, on rows of which `active` entries have tangents."""
 
     def __init__(self, stages: Sequence[Stage], height: int, active: int) -> None:
-        self.stages, self.height, self._active = [s for s in stages if s.points], height, active
+        self.stages = [stage for stage in stages if stage.points and stage.outputs]
+        self.height, self._active = height, active
 
     @cached_property
     def struct(self) -> Any:

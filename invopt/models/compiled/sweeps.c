@@ -31,17 +31,24 @@ static void carry(const Scheme *m, size_t step, int transposed, size_t lanes, co
     }
 }
 
+/* Seeds the tangents anew only if the step's gain differs from the last one. */
+static void go_to_step(Equations *q, const Scheme *m, size_t step, double *row)
+{
+    const double *last = q->gain;
+    q->step = step, q->gain = m->gain + step * m->states, q->row = row;
+    if (!last || memcmp(last, q->gain, m->states * sizeof(double))) seed(q, GROUPS(COLOURS(m->system)));
+}
+
 /* Points the equations at a step's stored factors, which are made at the row if need be. */
 static int use_factors(Equations *q, const Scheme *m, STORE, size_t step, double *row,
                        double tiny)
 {
     const System *s = m->system;
     int matrix = m->matrix[step], place = matrix < stored ? matrix : stored - 1;
-    q->step = step, q->gain = m->gain + step * m->states, q->row = row;
+    go_to_step(q, m, step, row);
     q->matrix = banded(s, storage + place * FACTORS_LENGTH(s));
     if (holds[place] == matrix) return 1;
     double r[s->height];
-    seed(q, GROUPS(COLOURS(s)));
     evaluate_loaded(q, r, GROUPS(COLOURS(s)));
     holds[place] = factorise_tangents(q, GROUPS(COLOURS(s)), tiny) ? matrix : -1;
     return holds[place] == matrix;
@@ -80,7 +87,7 @@ int forward(int from, int to, const Program *p, const Scheme *m, STORE,
 {
     const System *s = m->system;
     const int n = SIZE(s);
-    Equations q = prepared(p, s, GROUPS(COLOURS(s)), counts), linear = q;
+    Equations q = prepared(p, s, GROUPS(COLOURS(s)), counts), linear = prepared(p, s, GROUPS(COLOURS(s)), counts);
     double base[s->moving], z[n], last[n], origin[n], guess[n], slope[n], bend[n], last_dt = 0;
     int is_smooth = 0, failed = -1;
     FOR(i, n) slope[i] = bend[i] = 0;
@@ -101,8 +108,8 @@ int forward(int from, int to, const Program *p, const Scheme *m, STORE,
             }
             continue;
         }
-        q.step = step, q.gain = m->gain + step * m->states, q.base = base, q.row = row;
-        seed(&q, GROUPS(COLOURS(s)));
+        q.base = base;
+        go_to_step(&q, m, step, row);
         starting_points(m, step, before, base, last, origin);
         FOR(i, n) z[i] = guess[i] = last[i] + dt * (slope[i] + (dt + last_dt) * bend[i]);
         if (!find_root(&q, origin, last, z, is_smooth)) failed = step;
@@ -114,7 +121,7 @@ int forward(int from, int to, const Program *p, const Scheme *m, STORE,
         }
         last_dt = dt;
     }
-    free(q.dx);
+    free(q.dx), free(linear.dx);
     return failed;
 }
 
