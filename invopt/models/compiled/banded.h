@@ -15,6 +15,7 @@
 #define UNROLLED _Pragma("GCC unroll 8")
 #define LEAD(m) (GROUPS(DENSE) * GROUP)
 #define MARGIN(m) 0
+#define IS_FULL 1
 #else
 #define SIZE(m) (m)->size
 #define BAND(m) (m)->band
@@ -25,6 +26,7 @@
 #define UNROLLED
 #define LEAD(m) (3 * BAND(m) < SIZE(m) ? 3 * BAND(m) : SIZE(m))
 #define MARGIN(m) BAND(m)
+#define IS_FULL 0
 #endif
 
 /* Entry (i, j) is ROW(m, i)[j]. `reach` is each row's last column. */
@@ -34,18 +36,20 @@ typedef struct {
     int *pivots, *reach;
 } Banded;
 
+#define SWAP(Type, a, b) do { Type swapped = a; a = b, b = swapped; } while (0)
 #define ROW(m, i) ((m)->values + (size_t)(i) * LEAD(m) + MARGIN(m))
 #define LAST_ROW(m, column) ((column) + BAND(m) < SIZE(m) ? (column) + BAND(m) : SIZE(m) - 1)
 
-/* Exchanges row c with another, from the diagonal on. */
-static __attribute__((noinline)) void exchange(const Banded *m, int c, int other)
+/* Exchanges row c with another: from the diagonal on in a band, and else whole, so that a
+ * substitution can make all its exchanges first and then keep its numbers in registers. */
+INLINE void exchange(const Banded *m, int c, int other)
 {
-    int reach = REACH(m, other);
-    for (int j = c; j <= reach || j <= REACH(m, c); j++) {
-        double swap = ROW(m, c)[j];
-        ROW(m, c)[j] = ROW(m, other)[j], ROW(m, other)[j] = swap;
-    }
-    m->reach[other] = REACH(m, c), m->reach[c] = reach;
+#ifdef DENSE
+    UNROLLED FOR(g, GROUPS(DENSE)) SWAP(Group, ((Group *)ROW(m, c))[g], ((Group *)ROW(m, other))[g]);
+#else
+    for (int j = c; j <= m->reach[c] || j <= m->reach[other]; j++) SWAP(double, ROW(m, c)[j], ROW(m, other)[j]);
+    SWAP(int, m->reach[c], m->reach[other]);
+#endif
 }
 
 /* Scales row c right of the diagonal, and takes its multiples from the rows below. */
@@ -93,14 +97,17 @@ INLINE int factorise(const Banded *m, double *restrict sizes, const double *colu
     return 1;
 }
 
+#define PERMUTE(Type, x, c, stride) if (m->pivots[c] != c) SWAP(Type, x[c * stride], x[m->pivots[c] * stride])
+
 /* Solves in place, for numbers or for groups that lie `stride` apart. */
 #define SUBSTITUTE(name, Type) \
     static void name(const Banded *given, Type *restrict x, size_t stride) \
     { \
         const Banded copy = *given, *m = &copy; /* which the compiler may keep in registers */ \
+        if (IS_FULL) FOR(c, SIZE(m)) PERMUTE(Type, x, c, stride); \
         UNROLLED FOR(c, SIZE(m)) { \
-            Type own = x[m->pivots[c] * stride] * ROW(m, c)[c]; \
-            x[m->pivots[c] * stride] = x[c * stride], x[c * stride] = own; \
+            if (!IS_FULL) PERMUTE(Type, x, c, stride); \
+            Type own = x[c * stride] *= ROW(m, c)[c]; \
             UNROLLED for (int i = c + 1, last = LAST_ROW(m, c); i <= last; i++) \
                 x[i * stride] -= ROW(m, i)[c] * own; \
         } \
@@ -124,6 +131,8 @@ static void substitute_transposed(const Banded *m, double *x)
     for (int c = SIZE(m) - 1; c >= 0; c--) {
         double sum = x[c];
         for (int i = LAST_ROW(m, c); i > c; i--) sum -= ROW(m, i)[c] * x[i];
-        x[c] = x[m->pivots[c]], x[m->pivots[c]] = sum * ROW(m, c)[c];
+        x[c] = sum * ROW(m, c)[c];
+        if (!IS_FULL) PERMUTE(double, x, c, 1);
     }
+    if (IS_FULL) for (int c = SIZE(m) - 1; c >= 0; c--) PERMUTE(double, x, c, 1);
 }

@@ -148,7 +148,7 @@ static int factorise_tangents(const Equations *q, int groups, double tiny)
 
 static void solve(const Equations *q, const double *r, double *correction)
 {
-    memmove(correction, r, SIZE(q->system) * sizeof(double));
+    if (correction != r) memcpy(correction, r, SIZE(q->system) * sizeof(double));
     substitute(&q->matrix, correction, 1);
     q->counts[1]++;
 }
