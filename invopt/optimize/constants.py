@@ -17,8 +17,6 @@ ROUND_OFF = 1e-14
 MARGIN = 10
 # A relative step that stirs the solvers' round-off, and is too short to show curvature or a kink.
 NOISE_PROBE = 1e-12
-# Trials that leave the value exactly as it was are too short for the model. One may be chance.
-MOST_UNCHANGED = 2
 
 # --- Stopping. An error is defined in stopping.py.
 
@@ -35,19 +33,17 @@ DENSE_ACCURACY, KRYLOV_ACCURACY = 1e-9, 1e-5
 DENSE_FLOOR, KRYLOV_FLOOR, DIFFERENCES_FLOOR = 1e-4, 1e-3, 1e-5
 # A step in an entry near zero is compared with these shares of its unit and of the others' effect.
 LEAST_SIZE, LEAST_EFFECT = 1e-9, 1e-5
-# How much a step may understate the distance to the minimum: conjugate gradients find the softest
-# directions last, and a cutting plane may cut a step short anywhere along a kink.
+# How much a Krylov step may understate the distance, since it finds the softest directions last.
 SHORTFALL = 1e3
-# The Hessian changes so little over a step this short that it can judge the next point too.
+# The Hessian changes so little over a step this short that it can serve the next point too.
 DENSE_REACH = 1e-4
 
 # --- The trust region
 
 # The usual ratios of actual to predicted reduction. A growth of 2 is slower to leave a poor start.
 ACCEPTED_RATIO, POOR_RATIO, GOOD_RATIO, GROWTH = 1e-4, 0.25, 0.75, 3
-# The first step may change the parameters by their own size, and a quadratic's by any. A new
-# Hessian or penalty gets a modest radius again, whatever the old one shrank it to.
-FIRST_RADIUS, QUADRATIC_RADIUS, RESTART_RADIUS = 1.0, 1e3, 1e-2
+# The first step may change the parameters by their own size, and a quadratic's by any.
+FIRST_RADIUS, QUADRATIC_RADIUS = 1.0, 1e3
 # Enough halvings to take the radius from its largest to round-off.
 MOST_TRIALS = 60
 # The dampings to choose from, as shares of the greatest. Steps of 6 % meet a radius well enough.
@@ -71,12 +67,14 @@ MIX_PENALTY, MIX_PASSES = 1e4, 3
 
 # --- Krylov steps
 
-# The share of the reduction that may be missed: at most, and as a share of the last ratio error.
-LOOSEST_FORCING, DOUBT = 0.05, 0.3
-# A solve ends after so many idle directions, if the squared residual has fallen this far.
-LEAST_DELAY, TELLING_SQUARE = 2, 1e-4
-# A long solve gains in bursts, so it waits for this share of its directions if that is more.
-DELAY_SHARE = 0.25
+# The share of the reduction that a step may miss, and of the squared residual that it may leave.
+FORCING = 0.05
+# What it misses is judged by the gain of its last directions. A long solve gains in bursts, so that
+# is this share of them all, if that is more.
+LEAST_DELAY, DELAY_SHARE = 2, 0.25
+# Without a regulariser, a minimum is claimed only once the squared residual has fallen this far.
+# With 1e-6, fits whose Hessian had a condition of 1e10 ended up to 0.6 % too high.
+SETTLED_SQUARE = 1e-10
 # Each step may miss this share of what the stopping rule ignores, so that the next point passes it.
 LEAST_MISSED = 0.25
 # So many failed trials get a second step, of this share of their length. Each takes a new solve.
@@ -102,8 +100,6 @@ PRECONDITIONER_TOLERANCE = 1e-4
 FOLD_PROBE, FOLD_STEEPNESS = 1e-6, 1e3
 # Negative curvature has no preferred sign. To leave a plateau, an entry shrinks tenfold at most.
 SADDLE_STEPS, PLATEAU_STEP = (0.5, -0.5, 0.01, -0.01), 0.9
-# The shares of its way that an entry on a plateau is taken back. It may have jumped over a valley.
-RETREATS = (1.0, 0.95, 0.8, 0.5, 0.25)
 # An effect may have underflowed after a way this long: fivefold growth, or 55-fold on a log scale.
 FAR_TRAVEL = 4.0
 # An entry that has grown so much has run off, if its last tenfold growth changed only this much.

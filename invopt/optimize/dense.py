@@ -21,18 +21,35 @@ from invopt.optimize.stopping import error_of
 import numpy as np
 
 
+def dense_model(
+    objective: Objective, point: Point, accuracy: float, exact: bool, last: Model | None
+) -> "DenseModel":
+    """The model at a point. The last Hessian still serves a quadratic, or after a minute step."""
+    is_quadratic = objective.is_quadratic(point)
+    if isinstance(last, DenseModel):
+        is_near = last.is_regular and last.length(point.x - last.point.x) < const.DENSE_REACH
+        if is_quadratic or is_near:
+            model = DenseModel(objective, point, last.hessians)
+            may_step = last.deviation and len(last.hessians) == 1 + exact  # but only once
+            if is_quadratic or may_step or model.cut([]).error <= accuracy:
+                return model
+    hessians = [] if exact and is_quadratic else [objective.hessian(point, gauss_newton=True)]
+    hessians += [objective.hessian(point)] if exact else []
+    return DenseModel(objective, point, hessians, objective.linearised(point))
+
+
 def made_definite(
-    gauss_newton: np.ndarray, exact: np.ndarray, gradient: np.ndarray, negligible: float
+    gauss_newton: np.ndarray, exact: np.ndarray, gradient: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """A positive definite stand-in for the exact Hessian, and whether both were so already.
 
     Their diagonals are about one. Where only q / k matters, the misfit has no slope and no
     curvature along (q, k). Such a direction gets a curvature of one, so that the step does not
-    drift along it. A slope counts as none if it is `negligible`, or could be round-off.
+    drift along it. A slope counts as none if it could be round-off.
     """
     curvatures, axes = np.linalg.eigh(gauss_newton)
     tiny = const.ROUND_OFF * max(len(exact), np.linalg.norm(exact), 4)
-    least = negligible + const.MARGIN * tiny**0.5 * np.linalg.norm(gradient)
+    least = const.MARGIN * tiny**0.5 * np.linalg.norm(gradient)
     # Gauss-Newton is also blind to terms that are no misfit, but the exact Hessian is not.
     is_curved = abs(np.sum(axes * (exact @ axes), axis=0)) > const.BLIND_CURVATURE
     is_level = abs(gradient @ axes) <= np.where(is_curved, const.NEGLIGIBLE, 1) * least
@@ -43,12 +60,23 @@ def made_definite(
 
 
 class DenseModel(Model):
-    """`hessians` holds Gauss-Newton's, the exact one, or both. The last one makes the step."""
+    """The model with a whole Hessian.
 
-    def __init__(self, objective: Objective, point: Point, hessians: list[np.ndarray]) -> None:
+    Args:
+        hessians: Gauss-Newton's, the exact one, or both. The last one makes the step.
+        deviation: That of `Objective.linearised`, unless the Hessians are from another point.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: Point,
+        hessians: list[np.ndarray],
+        deviation: Callable | None = None,
+    ) -> None:
         super().__init__(objective, point)
         variables, whole, x = self.variables, self.design.to_dense, point.x
-        self.hessians = hessians = [matrix for matrix in hessians if matrix.any()] or hessians
+        self.hessians, self.deviation = hessians, deviation
         gradient, active = whole(self.gradient), whole(1 * variables.active(x, self.gradient)) > 0
         size, least = whole(variables.size(x)), whole(variables.size(x, 0.0))
         diagonal = np.max([abs(matrix.diagonal()) for matrix in hessians], axis=0)
@@ -57,17 +85,15 @@ class DenseModel(Model):
             least = np.maximum(least, const.LEAST_SIZE)
         # The objective if the weightiest entry were zero. It sets the round-off of the residuals.
         signal, slopes = (diagonal * least**2).max(), abs(gradient) * size
-        magnitude = max(point.magnitude, const.ROUND_OFF * signal)
         self.noise += const.ROUND_OFF * (point.magnitude * signal) ** 0.5
         # Entries without any effect stay where they are.
         self._effect = np.maximum(slopes, diagonal * size**2)
-        self._inert = inert = self._effect <= const.NOISE * magnitude
+        self._inert = inert = self._effect <= const.NOISE * point.magnitude
         root = np.sqrt(np.where(diagonal, diagonal, np.where(slopes, slopes, 1) / size**2))
         scaled = np.array(hessians) / np.outer(root, root)
-        negligible = const.NEGLIGIBLE * magnitude / (max(signal, magnitude) ** 0.5 or 1.0)
         apart = inert | active
         first, last = np.where(apart | apart[:, None], np.eye(size.size), scaled[[0, -1]])
-        matrix, is_regular = made_definite(first, last, ~apart * gradient / root, negligible)
+        matrix, is_regular = made_definite(first, last, ~apart * gradient / root)
         self.is_regular, self.is_plateau = is_regular and not inert.any(), inert.all
         self._matrix, self._free_size = matrix * np.outer(root, root), size * ~active
         self._box = np.where(inert, 0, [whole(variables.lower - x), whole(variables.upper - x)])
@@ -81,21 +107,20 @@ class DenseModel(Model):
         planes, norm = np.array([whole(plane) for plane in planes]), np.diag(whole(self.norm))
         self._problem = Subproblem(self._matrix, norm, planes, gaps, *self._box)
         self.newton = self._local(newton := self._problem.damped(0))
-        distance = abs(newton.step / self._typical).max() * (const.SHORTFALL if bundle else 1)
+        distance = abs(newton.step / self._typical).max()
         self.error = error_of(distance, newton.reduction, self.point)
         return self
 
     def step(self, radius: float) -> Solution:
         return self._local(self._problem.within(radius))
 
-    def accelerated(self, found: Solution, trial: Point, deviation: Callable) -> Point:
-        """The trial point of a step or, if that fell short, a lower one beside it."""
+    def corrected(self, found: Solution, trial: Point) -> Point:
         problem, longest = self._problem, const.LONGEST_CORRECTION * self.length(found.step)
         with suppress(SolveError):
             for _ in range(const.MOST_CORRECTIONS):
-                if self.point.value - trial.value > const.GOOD_RATIO * found.reduction:
+                if not self.deviation or self.ratio(found, trial) > const.GOOD_RATIO:
                     break
-                planes = problem.planes + self.design.to_dense(deviation(trial))
+                planes = problem.planes + self.design.to_dense(self.deviation(trial))
                 bent = self._local(problem._replace(planes=planes).damped(found.damping)).step
                 if self.length(bent - found.step) > longest:
                     break

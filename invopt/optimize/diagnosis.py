@@ -24,19 +24,17 @@ import numpy as np
 def lower_point(model: Model, progress: Progress) -> Point | None:
     """A clearly lower point near a stationary one. Raises `Stop` at a fold, a runaway, or a start
     where nothing has an effect."""
-    point, first = model.point, progress.first
-    is_exact_fit = (
-        point.magnitude <= const.NOISE * first.magnitude
-    )  # which looks as steep as a fold
-    folds = () if is_exact_fit else _past_fold(model)
+    point = model.point
     try:
-        for trial in chain(_solved(model, model.escapes()), folds, _off_plateaus(model)):
+        for trial in chain(
+            _solved(model, model.escapes()), _past_fold(model), _off_plateaus(model)
+        ):
             if point.value - trial.value > const.CLEAR_REDUCTION * point.magnitude:
                 model.objective.gradient(trial)
                 return trial
     except SolveError as failure:
         raise stalled(failure) from None
-    if point.magnitude and point.x is first.x and model.is_plateau():
+    if point.magnitude and point.x is progress.first.x and model.is_plateau():
         raise Stop(False, "no parameter has any effect at the start. Start somewhere else")
     return None
 
@@ -56,10 +54,10 @@ def _past_fold(model: Model) -> Iterator[Point]:
 
 
 def _off_plateaus(model: Model) -> Iterator[Point]:
-    """For each entry that has lost its effect, points back towards its start and one further on."""
+    """For each entry that has lost its effect, the point at its start and one further on."""
     point, variables = model.point, model.variables
     for entry, travel, may_be_runaway in model.faded_entries():
-        back = list(_solved(model, (-share * travel for share in const.RETREATS)))
+        back = list(_solved(model, [-travel]))
         yield from back
         rise = max((trial.value - point.value for trial in back), default=0.0)
         for further in _solved(model, [travel]):

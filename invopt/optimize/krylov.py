@@ -27,7 +27,6 @@ class Goal(NamedTuple):
 
     preconditioner: Preconditioner
     radius: float
-    forcing: float  # the share of the reduction that may be missed
     accuracy: float  # an error below this is made sure of, and none is sought far below it
 
 
@@ -43,12 +42,25 @@ class Face:
 
 
 class KrylovModel(Model):
-    def __init__(self, objective: Objective, point: Point, goal: Goal, exact: bool) -> None:
+    """The model that is known by its products. The `last` one's directions may precondition it."""
+
+    face: Face
+
+    def __init__(
+        self, objective: Objective, point: Point, goal: Goal, exact: bool, last: Model | None = None
+    ) -> None:
         super().__init__(objective, point)
-        goal.preconditioner.update(point)
-        self._goal, self._preconditioner = goal, goal.preconditioner
-        inexact = goal.forcing > const.NOISE
-        self.times = Products(objective, point, gauss_newton=not exact, inexact=inexact)
+        self._goal, self._preconditioner, self._corrections = goal, goal.preconditioner, 0
+        self._preconditioner.update(point)
+        is_near = last and last.length(point.x - last.point.x) < const.MEMORY_REACH
+        if is_near and isinstance(last, KrylovModel) and last.face.is_convex:
+            self._preconditioner.remember(last.face.directions, last.face.products)
+        else:
+            self._preconditioner.forget()
+        # A quadratic without bounds is solved in one step.
+        has_bounds = anywhere(self.design.comm, self.variables.has_bounds)
+        self._forcing = const.FORCING * (has_bounds or not objective.is_quadratic(point))
+        self.times = Products(objective, point, gauss_newton=not exact, inexact=self._forcing > 0)
         self.face = Face(~self.variables.active(point.x, self.gradient), *self.planes([]))
 
     def cut(self, bundle: Iterable[Point]) -> Model:
@@ -75,10 +87,19 @@ class KrylovModel(Model):
             room = max(radius**2 - self.length(step) ** 2, (radius / const.MOST_FACES) ** 2) ** 0.5
             further, more = self._within(face, room)
             step, product = step + further.step, product + more
-        is_spoilt = best.reduction <= 0 < first.reduction and radius > const.NOISE
-        return (
-            self.step(min(radius, self.length(first.step)) / const.SHRINKAGE) if is_spoilt else best
-        )
+        if best.reduction <= 0 < first.reduction and radius > const.NOISE:  # all lost to the bounds
+            return self.step(min(radius, self.length(first.step)) / const.SHRINKAGE)
+        return best
+
+    def corrected(self, found: Solution, trial: Point) -> Point:
+        """A short second step may regain the floor of a valley: a second-order correction."""
+        self._corrections += 1
+        may_help = self._corrections <= const.SECOND_STEPS and len(self.face.planes) == 1
+        if trial.value < self.point.value or not may_help:
+            return trial
+        goal = self._goal._replace(radius=const.SECOND_LENGTH * self.length(found.step))
+        second = KrylovModel(self.objective, trial, goal, exact=False).cut([])
+        return second.after(second.step(goal.radius).step)
 
     def escapes(self) -> Iterator[np.ndarray]:
         # Where the gradient is exactly zero nothing has been explored, so all entries move alike.
@@ -119,8 +140,8 @@ class KrylovModel(Model):
             is_new = dot(residual, direction) > squares[-1] / 2 > const.ROUND_OFF**2 * squares[0]
             may_go_on = is_new and face.is_convex and amounts.size < self._preconditioner.capacity
             is_near = face is self.face and error <= self._goal.accuracy
-            # A small radius must not cut the solve short where the error could pass for small.
-            is_outside = error > const.KRYLOV_FLOOR and self.length(step) > self._goal.radius
+            # Further directions still improve a step that the radius shortens only a little.
+            is_outside = not is_near and self.length(step) > const.GROWTH * self._goal.radius
             if not may_go_on or is_outside or self._is_enough(reductions, squares, is_near):
                 return Solution(step, reduction, mix), error
             curvature = dot(direction, product := self.times(direction))
@@ -131,18 +152,16 @@ class KrylovModel(Model):
 
     def _is_enough(self, reductions: list[float], squares: list[float], is_near: bool) -> bool:
         """Judges by the reduction and the squared residual after each direction so far."""
-        found, magnitude, forcing = reductions[-1], self.point.magnitude, self._goal.forcing
-        negligible = self._goal.accuracy**2 * (
-            magnitude - found if found < magnitude else magnitude
-        )
-        wanted = (
-            negligible if is_near else max(forcing * abs(found), negligible * const.LEAST_MISSED)
-        )
+        found, magnitude = reductions[-1], self.point.magnitude
+        left = magnitude - found if found < magnitude else magnitude
+        wanted = max(self._forcing * found, const.LEAST_MISSED * self._goal.accuracy**2 * left)
         # The data only add to the regulariser's curvature, which bounds what is left to gain.
         if self._preconditioner.is_complete and squares[-1] / 2 <= wanted:
             return len(squares) > 1
-        # The residual lies mostly in the stiff directions, so the gain must level off too.
+        # The residual lies mostly in the stiff directions. So it must all but vanish before a
+        # minimum is claimed, and for a step the gain must level off too.
+        if is_near:
+            return squares[-1] <= const.SETTLED_SQUARE * squares[0]
         delay = max(const.LEAST_DELAY, int(const.DELAY_SHARE * len(reductions)))
         is_level = len(reductions) > delay and found - reductions[-1 - delay] <= wanted
-        most = const.TELLING_SQUARE if is_near else max(const.TELLING_SQUARE, forcing)
-        return is_level and squares[-1] <= most * squares[0]
+        return is_level and squares[-1] <= const.FORCING * squares[0]

@@ -21,6 +21,7 @@ class Model:
     newton: Solution  # the undamped step
     error: float  # as defined in stopping.py
     step: Callable[[float], Solution]  # the best one within the bounds and a radius
+    corrected: Callable[[Solution, Point], Point]  # a step's trial point, or a better one beside it
     escapes: Callable[[], Iterable[np.ndarray]]  # steps that may lead below a stationary point
     is_regular = True  # the Hessian is positive definite as it is, and every entry has an effect
     is_plateau: Callable[[], bool]  # whether no entry has any effect
@@ -36,6 +37,10 @@ class Model:
 
     def after(self, step: np.ndarray) -> Point:
         return self.objective.at(self.variables.moved(self.point.x, step))
+
+    def ratio(self, found: Solution, trial: Point) -> float:
+        """That of a step's actual reduction to its predicted one."""
+        return (self.point.value - trial.value) / found.reduction
 
     def measure_noise(self, step: np.ndarray) -> None:
         """Raise `noise` to what one solve shows, a minute way along the step. An eigensolver or an

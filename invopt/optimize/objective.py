@@ -177,8 +177,7 @@ class Objective:
 
 
 class Products:
-    """Multiplies directions by the Hessian at one point. `is_flat` tells that the products so far
-    have shown no curvature apart from the penalty's."""
+    """Multiplies directions by the Hessian at one point."""
 
     def __init__(
         self,
@@ -194,7 +193,6 @@ class Products:
         self._bend = objective.bend(point, gauss_newton)
         self._values = objective.variables.physical(point.x)
         self._slope = objective.variables.slope(point.x)
-        self.is_flat = True
 
     def __call__(self, direction: np.ndarray) -> np.ndarray:
         reduced = self._objective.reduced
@@ -206,7 +204,6 @@ class Products:
         except SolveError:
             product = np.zeros_like(direction)
         product = self._slope * _finite(product) + self._bend * direction
-        self.is_flat = self.is_flat and reduced.design.dot(direction, product) <= 0
         for normal in self._normals:
             product += normal * reduced.design.dot(normal, direction)
         return product

@@ -19,11 +19,6 @@ def error_of(distance: float, reduction: float, point: Point) -> float:
     return min(distance, (max(reduction, 0) / magnitude) ** 0.5) if magnitude else distance
 
 
-def is_noise(error: float) -> bool:
-    """Whether the objective's values cannot show the reduction that is left."""
-    return error**2 <= const.NOISE
-
-
 def tolerances(objective: Objective) -> tuple[float, float]:
     """The error to reach, and the error that is accepted where no step helps."""
     accuracy, floor = const.DENSE_ACCURACY, const.DENSE_FLOOR

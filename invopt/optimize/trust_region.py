@@ -10,15 +10,15 @@ from collections import deque
 
 from invopt.errors import SolveError
 from invopt.optimize import constants as const
-from invopt.optimize.dense import DenseModel
+from invopt.optimize.dense import dense_model
 from invopt.optimize.diagnosis import at_round_off, lower_point, stalled
 from invopt.optimize.krylov import Goal, KrylovModel
 from invopt.optimize.model import Model
 from invopt.optimize.objective import Objective, Point
 from invopt.optimize.preconditioner import Preconditioner
 from invopt.optimize.progress import Progress, Stop
-from invopt.optimize.stopping import AT_MINIMUM, has_stagnated, is_noise, tolerances
-from invopt.ranks import anywhere
+from invopt.optimize.quadratic import Solution
+from invopt.optimize.stopping import AT_MINIMUM, has_stagnated, tolerances
 
 import numpy as np
 
@@ -41,15 +41,13 @@ class TrustRegion:
 
     def __init__(self, objective: Objective, progress: Progress, *, exact: bool = True) -> None:
         self.objective, self.progress, self._may_be_exact = objective, progress, exact
-        self._preconditioner, variables = Preconditioner(objective), objective.variables
+        self._preconditioner = Preconditioner(objective)
         self.accuracy, self.floor = tolerances(objective)
         is_quadratic = objective.is_quadratic(progress.best)
         self._radius = const.QUADRATIC_RADIUS if is_quadratic else const.FIRST_RADIUS
-        self._has_bounds = anywhere(variables.design.comm, variables.has_bounds)
-        # The ratio error is how far the last actual over predicted reduction was from 1.
-        self._is_exact, self._ratio_error = exact and is_quadratic, 1.0
+        self._is_exact = exact and is_quadratic
         # The points that give cutting planes. N kinks may meet in a corner of N unknowns.
-        corner = variables.design.size if objective.is_small else 0
+        corner = objective.variables.design.size if objective.is_small else 0
         self._bundle: deque[Point] = deque(maxlen=corner + const.SPARE_PLANES)
 
     def close(self) -> None:
@@ -70,22 +68,20 @@ class TrustRegion:
         accuracy = 0.0 if has_tolerance else accuracy or self.accuracy
         self._bundle.clear()
         while not (reason := has_tolerance and progress.rule_met(self.objective, point)):
-            self._radius = self._radius if last else max(self._radius, const.RESTART_RADIUS)
             model = self._model(point, accuracy, self._radius, self._is_exact, last)
             may_switch = self._may_be_exact and not self._is_exact
             # A misfit cannot fall below zero. To predict that shows that curvature is missing.
             is_flat = may_switch and model.newton.reduction > 2 * point.magnitude
             is_settled = is_flat or model.error <= accuracy or has_stagnated(model, last)
             trial, failure = (None, None) if is_settled else self._advance(model)
-            if trial:
-                self._is_exact, last = self._needs_exact(model, trial), model
-            else:  # No step is needed, or none helps.
-                is_close, last = model.error <= max(accuracy, self.floor), None
+            last = model if trial else None
+            if not trial:  # No step is needed, or none helps.
+                is_close = model.error <= max(accuracy, self.floor)
                 is_blind = is_flat or (may_switch and not model.is_regular)
                 if not self._is_exact and (is_blind or not is_close or point.x is progress.first.x):
                     self._is_exact = True  # Only the exact Hessian can settle this.
                     continue
-                if not is_close or (failure and not is_noise(model.error)):
+                if not is_close:
                     return point, stalled(failure)
                 if not (trial := lower_point(model, progress)):
                     is_met = model.error <= accuracy and not has_tolerance
@@ -94,94 +90,75 @@ class TrustRegion:
             progress.accept(self.objective, point := trial, descends=True)
         return point, Stop(True, reason)
 
-    def _needs_exact(self, model: Model, trial: Point) -> bool:
-        """Gauss-Newton stays while the objective falls fast, or as it predicts. It gets another try
-        after an exact Hessian that was not definite, unless it held constraints' curvature."""
-        most = const.DENSE_RATIO_ERROR if self.objective.is_small else const.KRYLOV_RATIO_ERROR
-        is_slow = model.point.value - trial.value <= const.FAST_REDUCTION * model.point.magnitude
-        may_stay = model.is_regular or self.objective.penalty is not None
-        is_poor = is_slow and (may_stay if self._is_exact else self._ratio_error > most)
-        return self._may_be_exact and (is_poor or self.objective.is_quadratic(trial))
-
     def _model(
         self, point: Point, accuracy: float, radius: float, exact: bool, last: Model | None = None
     ) -> Model:
         """The model at a point, with what still holds of the last one."""
-        objective, is_quadratic = self.objective, self.objective.is_quadratic(point)
-        moved = last.length(point.x - last.point.x) if last else np.inf
-        if not objective.is_small:
-            if isinstance(last, KrylovModel) and last.face.is_convex and moved < const.MEMORY_REACH:
-                self._preconditioner.remember(last.face.directions, last.face.products)
-            else:
-                self._preconditioner.forget()
-            # Solve more exactly as the model improves (Eisenstat and Walker, 1996).
-            forcing = max(const.DOUBT * self._ratio_error, last.error**2 if last else 0)
-            forcing = min(forcing, const.LOOSEST_FORCING) * (self._has_bounds or not is_quadratic)
-            goal = Goal(self._preconditioner, radius, forcing, accuracy)
-            return KrylovModel(objective, point, goal, exact).cut(self._bundle)
-        # After a very short step, the last Hessian will do to see that the minimum is reached.
-        is_near = moved < const.DENSE_REACH
-        if isinstance(last, DenseModel) and (is_quadratic or (is_near and last.is_regular)):
-            model = DenseModel(objective, point, last.hessians).cut(self._bundle)
-            if is_quadratic or model.error <= accuracy:
-                return model
-        hessians = [] if exact and is_quadratic else [objective.hessian(point, gauss_newton=True)]
-        hessians += [objective.hessian(point)] if exact else []
-        return DenseModel(objective, point, hessians).cut(self._bundle)
+        if self.objective.is_small:
+            return dense_model(self.objective, point, accuracy, exact, last).cut(self._bundle)
+        goal = Goal(self._preconditioner, radius, accuracy)
+        return KrylovModel(self.objective, point, goal, exact, last).cut(self._bundle)
 
     def _advance(self, model: Model) -> tuple[Point | None, SolveError | None]:
         """Halve the step until one is accepted. Also gives the last solve that failed."""
-        objective, point, bundle, failure = self.objective, model.point, self._bundle, None
         self.progress.check_budget()
-        radius, deviation = self._radius, objective.is_small and objective.linearised(point)
-        # Near the minimum, noise must not pass for a poor step or a kink. A user's tolerance on the
-        # gradient may need steps that the values cannot confirm, so it keeps them all.
-        may_be_noise = model.error <= self.floor and not self.progress.rules.limit_gradient
-        unchanged = 0
+        radius, failure, is_close = self._radius, None, model.error <= self.floor
         for attempt in range(const.MOST_TRIALS):
             found = model.step(radius)
-            predicted, length = found.reduction, model.length(found.step)
-            if predicted <= (model.noise if attempt else 0) or not length:
+            length = model.length(found.step)
+            if found.reduction <= (model.noise if attempt else 0) or not length:
                 break
             try:
-                trial = model.after(found.step)
-                if predicted > model.noise:
-                    self._ratio_error = abs((point.value - trial.value) / predicted - 1)
-                    if deviation and isinstance(model, DenseModel):
-                        trial = model.accelerated(found, trial, deviation)
-                    elif trial.value >= point.value and attempt < const.SECOND_STEPS and not bundle:
-                        # Many unknowns have no Jacobian to follow a valley with, but a short second
-                        # step may regain its floor: a second-order correction.
-                        short = const.SECOND_LENGTH * length
-                        second = self._model(trial, self.accuracy, short, exact=False)
-                        trial = second.after(second.step(short).step)
-                actual = point.value - trial.value
-                # A step too small for the values to check is accepted, since the gradient is exact.
-                is_minute = max(predicted, abs(actual)) <= model.noise and model.error <= self.floor
-                ratio = 1.0 if is_minute else actual / predicted
+                plain = model.after(found.step)
+                trial = model.corrected(found, plain) if found.reduction > model.noise else plain
+                ratio = model.ratio(found, trial)
+                if is_close and self._is_minute(model, found, ratio, is_first=not attempt):
+                    ratio = 1.0  # since the gradient is exact
                 if ratio > const.ACCEPTED_RATIO:
-                    if deviation and length >= const.DENSE_REACH and not self._is_exact:
-                        objective.take_gradient_from_tangents(trial)
-                    objective.gradient(trial)
-                    # Steps that only served to find a kink say nothing against the radius.
-                    kept = self._radius if bundle else radius
-                    self._radius = updated_radius(kept, length, ratio)
-                    if ratio > const.GOOD_RATIO and not found.mix[1:].any():
-                        bundle.clear()  # the kink is left behind
-                    elif bundle:
-                        bundle.append(point)
+                    self._adapt(model, found, trial, ratio, model.ratio(found, plain), radius)
                     return trial, None
-                if may_be_noise and actual and not (attempt or bundle) and predicted > model.noise:
-                    model.measure_noise(found.step)
-                if may_be_noise and not actual:
-                    if (unchanged := unchanged + 1) == const.MOST_UNCHANGED:
-                        break
-                elif predicted > model.noise and (bundle or model.is_across_kink(trial)):
-                    objective.gradient(trial)
-                    bundle.append(trial)
-                    model.cut(bundle)
+                if is_close and not ratio:  # the step is too short for the model to tell
+                    break
+                if found.reduction > model.noise and (self._bundle or model.is_across_kink(trial)):
+                    self.objective.gradient(trial)
+                    self._bundle.append(trial)
+                    model.cut(self._bundle)
             except SolveError as raised:
                 # Keep well away from where the model fails, or the next steps are hemmed in.
                 failure, length = raised, length / 2
             radius = min(length, radius) / 2
         return None, failure
+
+    def _is_minute(self, model: Model, found: Solution, ratio: float, *, is_first: bool) -> bool:
+        """Whether a step near the minimum is too small for the values to check.
+
+        Noise must not pass for a poor step or a kink, so it is measured if the first trial fails.
+        The steps that it hides are worth taking only to meet a user's tolerance on the gradient.
+        """
+        change, round_off = found.reduction * max(abs(ratio), 1), model.noise
+        if is_first and ratio < 0 and change > round_off and not self._bundle:
+            model.measure_noise(found.step)
+        return change <= (model.noise if self.progress.rules.limit_gradient else round_off)
+
+    def _adapt(
+        self, model: Model, found: Solution, trial: Point, ratio: float, plain: float, radius: float
+    ) -> None:
+        """Choose the radius, the planes and the Hessian for an accepted trial point."""
+        objective, bundle, length = self.objective, self._bundle, model.length(found.step)
+        # Gauss-Newton stays while the objective falls fast, or as it predicts. It gets another try
+        # after an exact Hessian that was not definite, unless it held constraints' curvature.
+        is_slow = model.point.value - trial.value <= const.FAST_REDUCTION * model.point.magnitude
+        most = const.DENSE_RATIO_ERROR if objective.is_small else const.KRYLOV_RATIO_ERROR
+        may_stay = model.is_regular or objective.penalty is not None
+        is_poor = may_stay if self._is_exact else abs(plain - 1) > most
+        is_exact = self._may_be_exact and ((is_slow and is_poor) or objective.is_quadratic(trial))
+        if objective.is_small and length >= const.DENSE_REACH and not is_exact:
+            objective.take_gradient_from_tangents(trial)
+        objective.gradient(trial)
+        # Steps that only served to find a kink say nothing against the radius.
+        self._radius = updated_radius(self._radius if bundle else radius, length, ratio)
+        self._is_exact = is_exact
+        if ratio > const.GOOD_RATIO and not found.mix[1:].any():
+            bundle.clear()  # the kink is left behind
+        elif bundle:
+            bundle.append(model.point)

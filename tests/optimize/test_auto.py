@@ -1,5 +1,7 @@
 """The default method on few unknowns, against minima known in closed form or from tables."""
 
+from contextlib import suppress
+
 from benchmarks.optimiser.formulas import Formulas, exp, number, rosenbrock, smaller, walled
 from invopt import NotConvergedError, SolveError
 
@@ -178,6 +180,23 @@ def test_noise_from_the_solver_is_not_searched_for_a_lower_point(scatter):
         solves.append(problem.solve().counts["forward"])
         np.testing.assert_allclose(problem.point, smooth.point, rtol=1e-5)
     assert np.mean(solves) <= 20
+
+
+@pytest.mark.parametrize(("noise", "tolerance", "least"), [(0, 1e-14, 60), (1e-10, 1e-8, 40)])
+def test_a_tolerance_is_met_by_steps_that_the_values_cannot_confirm(noise, tolerance, least):
+    met = 0
+    for seed in range(60):
+
+        def objective(a, b, seed=seed):
+            scatter = np.random.default_rng([seed, int(a.value.view(np.uint64))]).normal(0, noise)
+            return exp(a - 2) - a + 3 + (a * b - 3) ** 2 + scatter
+
+        problem = Formulas([2.1 + seed / 150, 1], objective)
+        with suppress(NotConvergedError):  # one probe may understate the noise
+            problem.solve(tolerance=tolerance)
+            assert problem.point == pytest.approx([2, 1.5], abs=10 * tolerance)
+            met += 1
+    assert met >= least
 
 
 def test_a_short_step_that_overshoots_a_narrow_peak_is_not_taken_for_noise():

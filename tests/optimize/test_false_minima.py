@@ -131,3 +131,31 @@ def test_many_unknowns_leave_a_maximum_and_report_a_plateau():
     assert Formulas([0] * 70, lambda *q: [sum(q) ** 2 - 900]).solve().objective < 1e-9
     with pytest.raises(invopt.NotConvergedError, match="no parameter has any effect"):
         Formulas([30] * 70, lambda *q: [exp(-sum(q)) - 0.5]).solve()
+
+
+class LinearFit(Formulas):
+    """|A x - b|^2 / 2, by products alone, without telling the optimiser that it is quadratic."""
+
+    def __init__(self, A, b, start):
+        super().__init__([number("x", start)], None)
+        self.A, self.residuals = A, lambda: A @ self.point[0] - b
+
+    def values(self):
+        return np.array([self.residuals() @ self.residuals() / 2])
+
+    def gradient(self, weights, method):
+        return self.residuals() @ self.A
+
+    def hessian_vector(self, weights, direction, **_):
+        return self.A @ direction @ self.A
+
+
+def test_a_start_that_is_off_only_along_soft_directions_is_no_minimum():
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(n, 100)))[0] for n in (200, 100))
+    A = left * np.append(*random.uniform(0.5, 1, (2, 50)) * [[1], [1e-5]]) @ right
+    b = A @ np.ones(100) + random.normal(0, 1e-6, 200)
+    best, (squares,) = np.linalg.lstsq(A, b)[:2]
+    # The gradient is nearly all from the minute error in the stiff directions.
+    problem = LinearFit(A, b, best + 0.3 * right[-1] + random.normal(0, 2e-9, 100))
+    assert problem.solve().objective == pytest.approx(squares / 2, rel=1e-8, abs=0)

@@ -47,11 +47,11 @@ def test_planes_and_bounds_together_give_the_step_of_a_general_solver():
 
 
 def test_negative_curvature_is_turned_over_and_an_unidentifiable_direction_is_held():
-    turned, is_regular = made_definite(np.eye(2), np.diag([2.0, -3.0]), np.ones(2), 0.0)
+    turned, is_regular = made_definite(np.eye(2), np.diag([2.0, -3.0]), np.ones(2))
     assert_close(turned, np.diag([2, 3]), 1e-14)
     assert not is_regular
     of_a_sum = np.ones((2, 2))
-    held, _ = made_definite(of_a_sum, of_a_sum, np.ones(2), 0.0)
+    held, _ = made_definite(of_a_sum, of_a_sum, np.ones(2))
     assert_close(np.linalg.solve(held, [1, -1]), [1, -1], 1e-14)
 
 
