@@ -117,10 +117,7 @@ class Table:
         times = self._times_of(index, is_read)[is_read]
         if gaps:
             warnings.warn(f"{self.source}: left out {gaps}.", stacklevel=2)
-        if (
-            seconds_in(unit := self._clock.unit or "") not in (None, 1)
-            and not self._timing.time_unit
-        ):
+        if seconds_in(unit := self.time_unit or "") not in (None, 1) and not self._timing.time_unit:
             warnings.warn(
                 f"{self.source}: the times are in {unit}, so the model's must be too. Pass "
                 f"time_unit='s' to read_table to convert them, or time_unit={unit!r} to keep them.",

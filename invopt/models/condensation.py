@@ -212,24 +212,23 @@ class CondensedSolver(StepSolver):
 
     def solve(self, rule: Rule, base: State, previous: State) -> np.ndarray:
         try:
+            return self._condensed_if_possible(StepSolver.solve, rule, base, previous)
+        finally:
+            self._return_maps.clear()
+
+    def factorised(self, rule: Rule, step: int | None) -> Jacobian:
+        return self._condensed_if_possible(StepSolver.factorised, rule, step)
+
+    def _condensed_if_possible[T](self, method: Callable[..., T], *arguments: Any) -> T:
+        try:
             if not self._is_given_up:
-                return super().solve(rule, base, previous)
+                return method(self, *arguments)
         except NotCondensableError:
             self._is_given_up = not self.jacobian.has_worked
         except SolveError:
             if not any(return_map.has_failed for return_map in self._return_maps):
                 raise
-        finally:
-            self._return_maps.clear()
-        return self._monolithic.solve(rule, base, previous)
-
-    def factorised(self, rule: Rule, step: int | None) -> Jacobian:
-        try:
-            if not self._is_given_up:
-                return super().factorised(rule, step)
-        except NotCondensableError:
-            self._is_given_up = not self.jacobian.has_worked
-        return self._monolithic.factorised(rule, step)
+        return method(self._monolithic, *arguments)
 
     def jacobians(self) -> list[Jacobian]:
         whole = self._monolithic.jacobians() if "_monolithic" in vars(self) else []

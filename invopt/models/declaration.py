@@ -73,16 +73,17 @@ class Declaration:
             self.bcs = tuple(bc for bc in conditions if isinstance(bc, Dirichlet))
             self.periodic = tuple(bc for bc in conditions if isinstance(bc, Periodic))
             self.loads = self._on_fields(self.loads, (PointLoads,), "loads")
-            given = [
-                *(bc.value for bc in self.bcs),
-                *(e for p in self.loads for e in p.expressions),
-            ]
             moved = [] if self.shape is None else [self.shape.displacement]
-            note_sources(self.states, [self.residual, *given, *moved])
+            note_sources(self.states, [*self.formulas(), *moved])
 
     @property
     def fields(self) -> tuple[fem.Function, ...]:
         return self.states[: self.width]
+
+    def formulas(self) -> list[Expr | ufl.Form]:
+        """The residual, the Dirichlet values and the expressions of the point loads."""
+        loads = (expression for load in self.loads for expression in load.expressions)
+        return [self.residual, *(condition.value for condition in self.bcs), *loads]
 
     def links(self) -> list["Declaration"]:
         """The models whose residuals are solved at a step, in their order."""

@@ -4,7 +4,7 @@ The time is an ordinary `fem.Constant`, so without `t=` it would silently keep i
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from invopt.algebra import symbolic
 from invopt.algebra.graph import Graph
@@ -22,7 +22,7 @@ def warn_of_forgotten_time(models: Sequence[Declaration], graph: Graph) -> None:
     """Warn if nothing reads the run's time, but a formula holds a constant at the first time."""
     if graph.times is None or graph.clock in graph.sources(o for _, o in graph.derived()):
         return
-    parts = [part for model in models for part in _given(model)]
+    parts = [part for model in models for part in model.formulas()]
     constants = {c for part in parts for c in symbolic.inputs(part) if isinstance(c, fem.Constant)}
     if graph.clock is not None and graph.clock.symbol in constants:
         return
@@ -36,12 +36,6 @@ def warn_of_forgotten_time(models: Sequence[Declaration], graph: Graph) -> None:
             "write a plain number or an invopt.Parameter in its place.",
             stacklevel=2,
         )
-
-
-def _given(model: Declaration) -> Iterator[Expr | ufl.Form]:
-    yield model.residual
-    yield from (condition.value for condition in model.bcs)
-    yield from (expression for load in model.loads for expression in load.expressions)
 
 
 def _is_formula(node: Expr) -> bool:

@@ -4,15 +4,13 @@ Noise changes the objective's gradient by g, and so moves the optimum by -H^-1 g
 "sandwich" covariance H^-1 S H^-1. With independent noise of the stated sigma, S is H.
 """
 
-from invopt.uncertainty.curvature import Curvature, root_of
+from invopt.uncertainty.curvature import ROUGH_ABOVE, Curvature, root_of
 from invopt.uncertainty.evidence import Evidence
 from invopt.uncertainty.noise import PRIOR_NOTE, UNEVEN_NOTE, Noise
 from invopt.uncertainty.serial import excess_scatter
 from invopt.uncertainty.terms import listed, span_of, span_text
 
 import numpy as np
-
-_ROUGH_ABOVE = 1e11  # a ratio of variances beyond which the smaller keeps few digits
 
 
 class Covariance:
@@ -77,7 +75,7 @@ class Covariance:
         if noise.is_uneven:
             notes.append(UNEVEN_NOTE)
         if terms.regularisers.any():
-            if max(noise.factors.values()) > _ROUGH_ABOVE * min(noise.factors.values()):
+            if max(noise.factors.values()) > ROUGH_ABOVE * min(noise.factors.values()):
                 notes.append("They are so uneven that round-off may spoil the smaller errors.")
             notes += [PRIOR_NOTE, *Evidence(self.curvature, noise).doubts()]
         return notes

@@ -16,6 +16,7 @@ from invopt.uncertainty.terms import Terms
 import numpy as np
 
 _INVISIBLE = 1e-10  # a change of the simulated data, relative to them, that round-off can make
+ROUGH_ABOVE = 1e11  # a ratio of variances beyond which the smaller keeps few digits
 _ON_BOUND = 1e-10  # a value that has been through the optimiser's scaling may miss its bound so far
 
 

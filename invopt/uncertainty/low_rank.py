@@ -13,7 +13,7 @@ from functools import cached_property
 from invopt.derivatives.reduced import Reduced
 from invopt.errors import InputError
 from invopt.ranks import total
-from invopt.uncertainty.curvature import Curvature, Dense, is_seen, off_bounds
+from invopt.uncertainty.curvature import ROUGH_ABOVE, Curvature, Dense, is_seen, off_bounds
 from invopt.uncertainty.inverse import Inverse
 from invopt.uncertainty.prior import Prior
 from invopt.uncertainty.terms import Terms
@@ -26,7 +26,6 @@ _RUN = 3  # the Lanczos steps after each random restart
 _QUIET_RUNS = 2
 _EXACT_UP_TO = 5000
 _PRIOR_SAMPLES = 200
-_ROUGH_ABOVE = 1e11
 _INSENSITIVE_LEVEL = 1e-14  # of the prior's curvature; less from the data is round-off
 _TIED = 1e-8  # the share of a number's prior curvature that is left if a field may follow it
 
@@ -118,7 +117,7 @@ class LowRank(Curvature):
                 f"{self.remainder:.3g} are left out, so standard deviations may be some "
                 f"{(1 + self.remainder) ** 0.5:.3g} times too large. Raise `rank`."
             )
-        if (largest := self.eigenvalues.max(initial=0.0)) > _ROUGH_ABOVE:
+        if (largest := self.eigenvalues.max(initial=0.0)) > ROUGH_ABOVE:
             notes.append(
                 f"The data outweigh the prior by up to {largest:.0e}, so round-off may cost the "
                 "variances a percent or more. Check the weights of the regularisers."

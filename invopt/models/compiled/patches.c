@@ -112,15 +112,3 @@ void cell_matrices(int cells, const double *eliminated, const double *tests, con
         }
     }
 }
-
-/* result[k] = matrices[k] vectors[k], for `count` matrices whose axes have the given strides. */
-void products(int count, int rows, int columns, int stride, int row_stride, int column_stride,
-              const double *matrices, const double *vectors, double *restrict result)
-{
-    for (; count--; matrices += stride, vectors += columns)
-        FOR(i, rows) {
-            double sum = 0;
-            FOR(j, columns) sum += matrices[i * row_stride + j * column_stride] * vectors[j];
-            *result++ = sum;
-        }
-}

@@ -57,10 +57,10 @@ class Patches(PatchLayout):
         """What eliminating the local unknowns adds to the others' right-hand side."""
         own, size = self._on_patches(dual), self.size
         if transposed:
-            outer = self._products(eliminated[:, :size, size:].mT, own)
-            shares = self._products(self._cell_trials.mT, outer)
+            outer = _products(eliminated[:, :size, size:].mT, own)
+            shares = _products(self._cell_trials.mT, outer)
         else:
-            shares = -self._products(self.tests, self._products(eliminated[:, size:, :size], own))
+            shares = -_products(self.tests, _products(eliminated[:, size:, :size], own))
         return np.bincount(self.dofs.ravel(), shares.ravel(), self._length)
 
     def recovered(
@@ -69,29 +69,22 @@ class Patches(PatchLayout):
         """The local entries of x in A x + dual = 0, from its other entries."""
         own, size = self._on_patches(dual), self.size
         if transposed:
-            tested = self._products(self.tests.mT, solution[self.dofs])
+            tested = _products(self.tests.mT, solution[self.dofs])
             both = np.hstack([own, tested.reshape(self.count, self._fluxes)])
-            return self.from_patches @ -self._products(eliminated[:, :, :size].mT, both).ravel()
+            return self.from_patches @ -_products(eliminated[:, :, :size].mT, both).ravel()
         both = np.hstack([-own, self._outer_changes(solution)])
-        return self.from_patches @ self._products(eliminated[:, :size], both).ravel()
+        return self.from_patches @ _products(eliminated[:, :size], both).ravel()
 
     def response(self, eliminated: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The change of the local unknowns with a change of the others, to first order."""
         slopes = eliminated[:, : self.size, self.size :]
-        return self._products(slopes, self._outer_changes(change)).ravel()
+        return _products(slopes, self._outer_changes(change)).ravel()
 
     def _on_patches(self, dual: np.ndarray) -> np.ndarray:
         return (self.from_patches.T @ dual).reshape(self.count, self.size)
 
     def _outer_changes(self, change: np.ndarray) -> np.ndarray:
-        return self._products(self._cell_trials, change[self.dofs]).reshape(self.count, self._outer)
-
-    def _products(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """Each matrix of a stack times its own vector."""
-        result, strides = np.empty(matrices.shape[:2]), [s // 8 for s in matrices.strides]
-        given = *matrices.shape, *strides, matrices.ctypes, np.ascontiguousarray(vectors), result
-        self._run("products", *given)
-        return result
+        return _products(self._cell_trials, change[self.dofs]).reshape(self.count, self._outer)
 
     def _call(self, function: str, equations: Any, gain: Any, *further: Any) -> int:
         """At the variables' present values."""
@@ -108,6 +101,11 @@ class Patches(PatchLayout):
     def _run(self, function: str, *arguments: Any) -> int:
         passed = (library.pointer(a) if isinstance(a, np.ndarray) else a for a in arguments)
         return getattr(library.kernels("patches.c", self._macros), function)(*passed)
+
+
+def _products(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each matrix of a stack times its own vector."""
+    return np.einsum("pij,pj->pi", matrices, vectors.reshape(matrices.shape[::2]))
 
 
 def _gains(gain: Any, states: list[int]) -> np.ndarray:
