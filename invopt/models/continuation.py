@@ -92,8 +92,10 @@ def _prediction(newton: Newton, equations: Equations, origin: np.ndarray) -> np.
 
 def _pull(newton: Newton, move: np.ndarray) -> np.ndarray | float:
     """What a move of the Dirichlet values adds to the residual, by the last factorised matrix."""
-    columns = newton.jacobian.held_columns
-    return 0.0 if columns is None else columns.times(move)
+    jacobian = newton.jacobian
+    if jacobian.held_columns and anywhere(newton.comm, move[jacobian.held].any()):
+        return jacobian.held_columns.times(move)
+    return 0.0
 
 
 def _is_leap(

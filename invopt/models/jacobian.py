@@ -102,7 +102,7 @@ class Jacobian:
     Attributes:
         held: Those of this rank's unknowns that are held. Solutions are zero there.
         kept: The factors of a run's steps, for its adjoint and its tangents.
-        held_columns: If set, it follows each factorisation.
+        held_columns: If set, those of the matrix that was last assembled and factorised here.
     """
 
     is_exact = True
@@ -261,8 +261,8 @@ class Jacobian:
     @cached_property
     def _identity(self) -> tuple[tuple, bytes] | None:
         """What must agree besides the inputs' values. The first part is alike on all ranks."""
-        is_nonlinear = self.held_columns or any(y in self._variables for y in self.given.states)
-        if not self._is_plain or is_nonlinear:
+        is_nonlinear = any(y in self._variables for y in self.given.states)
+        if not self._is_plain or is_nonlinear or self.held_columns:  # which others' factors lack
             return None
         forms = tuple((b.row, b.column, b.form.signature()) for b in self._blocks)
         # A form's signature numbers its own inputs, so it does not tell which the blocks share.

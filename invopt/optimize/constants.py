@@ -100,6 +100,8 @@ PRECONDITIONER_TOLERANCE = 1e-4
 FOLD_PROBE, FOLD_STEEPNESS = 1e-6, 1e3
 # Negative curvature has no preferred sign. To leave a plateau, an entry shrinks tenfold at most.
 SADDLE_STEPS, PLATEAU_STEP = (0.5, -0.5, 0.01, -0.01), 0.9
+# The shares of its way that an entry on a plateau is taken back. It may have jumped over a valley.
+RETREATS = (1.0, 0.95, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.1)
 # An effect may have underflowed after a way this long: fivefold growth, or 55-fold on a log scale.
 FAR_TRAVEL = 4.0
 # An entry that has grown so much has run off, if its last tenfold growth changed only this much.

@@ -30,8 +30,8 @@ def dense_model(
         is_near = last.is_regular and last.length(point.x - last.point.x) < const.DENSE_REACH
         if is_quadratic or is_near:
             model = DenseModel(objective, point, last.hessians)
-            may_step = last.deviation and len(last.hessians) == 1 + exact  # but only once
-            if is_quadratic or may_step or model.cut([]).error <= accuracy:
+            is_fresh, is_same_kind = last.deviation is not None, len(last.hessians) == 1 + exact
+            if is_quadratic or (is_fresh and is_same_kind) or model.cut([]).error <= accuracy:
                 return model
     hessians = [] if exact and is_quadratic else [objective.hessian(point, gauss_newton=True)]
     hessians += [objective.hessian(point)] if exact else []
@@ -108,7 +108,7 @@ class DenseModel(Model):
         self._problem = Subproblem(self._matrix, norm, planes, gaps, *self._box)
         self.newton = self._local(newton := self._problem.damped(0))
         distance = abs(newton.step / self._typical).max()
-        self.error = error_of(distance, newton.reduction, self.point)
+        self.error = error_of(distance, newton.reduction, self.point, newton.mix @ gaps)
         return self
 
     def step(self, radius: float) -> Solution:

@@ -25,10 +25,10 @@ def lower_point(model: Model, progress: Progress) -> Point | None:
     """A clearly lower point near a stationary one. Raises `Stop` at a fold, a runaway, or a start
     where nothing has an effect."""
     point = model.point
+    # An exact fit looks as steep as a fold.
+    folds = _past_fold(model) if point.magnitude > const.NOISE * progress.first.magnitude else ()
     try:
-        for trial in chain(
-            _solved(model, model.escapes()), _past_fold(model), _off_plateaus(model)
-        ):
+        for trial in chain(_solved(model, model.escapes()), folds, _off_plateaus(model)):
             if point.value - trial.value > const.CLEAR_REDUCTION * point.magnitude:
                 model.objective.gradient(trial)
                 return trial
@@ -54,10 +54,10 @@ def _past_fold(model: Model) -> Iterator[Point]:
 
 
 def _off_plateaus(model: Model) -> Iterator[Point]:
-    """For each entry that has lost its effect, the point at its start and one further on."""
+    """For each entry that has lost its effect, points back towards its start and one further on."""
     point, variables = model.point, model.variables
     for entry, travel, may_be_runaway in model.faded_entries():
-        back = list(_solved(model, [-travel]))
+        back = list(_solved(model, (-share * travel for share in const.RETREATS)))
         yield from back
         rise = max((trial.value - point.value for trial in back), default=0.0)
         for further in _solved(model, [travel]):

@@ -130,7 +130,7 @@ class KrylovModel(Model):
             amounts = -slopes @ (mix := best_mix(slopes, face.gaps))
             step, reduction = amounts @ face.directions, mix @ face.gaps + amounts @ amounts / 2
             distance = const.SHORTFALL * self.variables.largest(step / size)
-            error = error_of(distance, reduction, self.point)
+            error = error_of(distance, reduction, self.point, mix @ face.gaps)
             residual = mix @ face.planes + amounts @ face.products
             direction = self._preconditioner.solve(residual, face.free)
             reductions.append(before + reduction)

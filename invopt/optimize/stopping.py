@@ -13,10 +13,14 @@ from invopt.optimize.objective import Objective, Point
 AT_MINIMUM = "a further Newton step would change next to nothing"
 
 
-def error_of(distance: float, reduction: float, point: Point) -> float:
-    """The error, from a Newton step's relative size and its predicted reduction."""
-    magnitude = point.magnitude
-    return min(distance, (max(reduction, 0) / magnitude) ** 0.5) if magnitude else distance
+def error_of(distance: float, reduction: float, point: Point, gap: float = 0.0) -> float:
+    """The error, from a Newton step's relative size and its predicted reduction.
+
+    Cutting planes that pass a `gap` below the point are from afar, so their short step is no proof.
+    """
+    if not (magnitude := point.magnitude):
+        return distance
+    return min(max(distance, (gap / magnitude) ** 0.5), (max(reduction, 0) / magnitude) ** 0.5)
 
 
 def tolerances(objective: Objective) -> tuple[float, float]:

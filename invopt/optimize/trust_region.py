@@ -81,7 +81,7 @@ class TrustRegion:
                 if not self._is_exact and (is_blind or not is_close or point.x is progress.first.x):
                     self._is_exact = True  # Only the exact Hessian can settle this.
                     continue
-                if not is_close:
+                if not is_close or (failure and model.error**2 > const.NOISE):
                     return point, stalled(failure)
                 if not (trial := lower_point(model, progress)):
                     is_met = model.error <= accuracy and not has_tolerance
@@ -141,16 +141,25 @@ class TrustRegion:
         return change <= (model.noise if self.progress.rules.limit_gradient else round_off)
 
     def _adapt(
-        self, model: Model, found: Solution, trial: Point, ratio: float, plain: float, radius: float
+        self,
+        model: Model,
+        found: Solution,
+        trial: Point,
+        ratio: float,
+        uncorrected: float,
+        radius: float,
     ) -> None:
-        """Choose the radius, the planes and the Hessian for an accepted trial point."""
+        """Choose the radius, the planes and the Hessian for an accepted trial point.
+
+        `uncorrected` is the ratio of the step as the model made it.
+        """
         objective, bundle, length = self.objective, self._bundle, model.length(found.step)
         # Gauss-Newton stays while the objective falls fast, or as it predicts. It gets another try
         # after an exact Hessian that was not definite, unless it held constraints' curvature.
         is_slow = model.point.value - trial.value <= const.FAST_REDUCTION * model.point.magnitude
         most = const.DENSE_RATIO_ERROR if objective.is_small else const.KRYLOV_RATIO_ERROR
         may_stay = model.is_regular or objective.penalty is not None
-        is_poor = may_stay if self._is_exact else abs(plain - 1) > most
+        is_poor = may_stay if self._is_exact else abs(uncorrected - 1) > most
         is_exact = self._may_be_exact and ((is_slow and is_poor) or objective.is_quadratic(trial))
         if objective.is_small and length >= const.DENSE_REACH and not is_exact:
             objective.take_gradient_from_tangents(trial)

@@ -50,9 +50,7 @@ class Variables:
         self.unit, self._linear_unit = unit, np.where(self.log, 1.0, unit)
         self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self.start, self.lower, self.upper = map(self._scaled, (self.physical_start, *self._bounds))
-        self.has_bounds = bool(
-            np.count_nonzero(np.isfinite([self.lower, self.upper]))
-        )  # on this rank
+        self.has_bounds = bool(np.isfinite([self.lower, self.upper]).any())  # on this rank
 
     def physical(self, x: np.ndarray) -> np.ndarray:
         """The parameters' values, read-only. The start and the bounds are met to the last bit."""

@@ -156,3 +156,41 @@ def test_entries_may_have_very_different_units():
     objective = invopt.AtTime(c.u[0] / 2 * c.dx)
     assert on_route(True, model, objective, [c.q]).gradient()["q"] == pytest.approx(0.6e16)
     assert on_route(True, model, objective, []).hessian().shape == (0, 0)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda p, math: math.exp(-0.1 / p),
+        lambda p, math: 1 / (1 + 0.1 / p),
+        lambda p, math: math.exp(2 * (ufl.ln if math is ufl else np.log)(p)),
+    ],
+)
+def test_a_law_that_hides_an_infinite_value_has_derivatives(damage):
+    point, times = invopt.interval(1, 1), np.linspace(0.2, 1, 5)
+    V = fem.functionspace(point.mesh, ("DG", 0))
+    p, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    k, t = invopt.Parameter("k", point.mesh, 2.0), fem.Constant(point.mesh, 0.0)
+    F = (k * (1 - damage(old, ufl) / 2) * p - t) * v * point.dx(degree=1)
+    model = invopt.LoadSteps(F, p, old, times=times, t=t)
+    problem = invopt.Problem(model, invopt.AtTime(p * point.dx(degree=1)), [k])
+
+    stiffness = 2 + 1e-20j
+    state = times[1] / stiffness
+    for time in times[2:]:
+        state = time / (stiffness * (1 - damage(state, np) / 2))
+    for method in ("adjoint", "direct"):
+        assert problem.gradient(method)["k"] == pytest.approx(state.imag / 1e-20, rel=1e-12)
+
+
+def test_a_guess_deep_in_a_very_stiff_contact_does_not_stick_to_it():
+    point, times = invopt.interval(1, 1), np.arange(6.0)
+    V = fem.functionspace(point.mesh, ("DG", 0))
+    u, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    k, t = invopt.Parameter("k", point.mesh, 1e3), fem.Constant(point.mesh, 0.0)
+    forces = [9.69901577, 9.99795372, -149.67043534, -140.2126936, 9.29696194, 9.98193102]
+    contact = 3495707490477062.5 * ufl.conditional(u > 0.01, u - 0.01, 0)
+    F = (k * u + contact - invopt.piecewise_linear(t, times, forces)) * v * point.dx(degree=1)
+    model = invopt.LoadSteps(F, u, old, times=times, t=t)
+    problem = invopt.Problem(model, invopt.AtTime(u * point.dx(degree=1)), [k])
+    assert problem.value() == pytest.approx(forces[-1] / 1e3, rel=1e-12)

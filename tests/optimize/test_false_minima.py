@@ -1,7 +1,7 @@
 """Places that look like a minimum to a step-size test, and are none."""
 
 import invopt
-from benchmarks.optimiser.formulas import Formulas, exp, number, smaller
+from benchmarks.optimiser.formulas import Formulas, exp, number, smaller, walled
 
 import numpy as np
 import pytest
@@ -159,3 +159,39 @@ def test_a_start_that_is_off_only_along_soft_directions_is_no_minimum():
     # The gradient is nearly all from the minute error in the stiff directions.
     problem = LinearFit(A, b, best + 0.3 * right[-1] + random.normal(0, 2e-9, 100))
     assert problem.solve().objective == pytest.approx(squares / 2, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize(("modulus", "strength"), [(70e9, 45e6), (70e9, 120e6), (110e9, 70e6)])
+def test_a_yield_stress_that_has_jumped_above_all_data_is_brought_back(modulus, strength):
+    strain = np.linspace(2e-4, 5e-3, 25)
+    stress = np.minimum(200e9 * strain, 540e6 + 20e9 * strain)
+    starts = zip("EYH", (modulus, strength, 4e9), strict=True)
+    problem = Formulas(
+        [number(name, start, scale="log") for name, start in starts],
+        lambda E, Y, H: [(smaller(E * strain, Y + H * strain) - stress) / 2e6],
+    )
+    problem.solve()
+    assert problem.point == pytest.approx([200e9, 540e6, 20e9])
+
+
+def test_an_exact_fit_beside_a_wall_is_a_minimum():
+    residuals = walled(lambda a, b: [a * a - 1, a * b - 2.1, exp(b) - np.exp(2.1)], 1 - 1e-7)
+    problem = Formulas([3, 3], residuals)
+    problem.solve()
+    assert problem.point == pytest.approx([1, 2.1])
+
+
+def test_a_wall_just_short_of_the_minimum_is_named():
+    problem = Formulas([3, 1], walled(lambda a, b: [a - 1, b - 2, 0 * a + 0.1], 1 + 4e-5))
+    with pytest.raises(invopt.NotConvergedError, match="cannot be solved"):
+        problem.solve()
+
+
+@pytest.mark.parametrize("start", [(-1, 1.2), (1.5, -1)])
+def test_planes_from_far_along_a_curved_kink_prove_no_minimum(start):
+    problem = Formulas(start, lambda a, b: 10 * abs(b - a * a) + (1 - a) ** 2 + 1)
+    try:
+        result = problem.solve(max_iterations=40)
+    except invopt.NotConvergedError as error:
+        result = error.result
+    assert result.converged == (result.objective < 1 + 1e-6)

@@ -29,7 +29,7 @@
 #define IS_FULL 0
 #endif
 
-/* Entry (i, j) is ROW(m, i)[j]. `reach` is each row's last column. */
+/* Entry (i, j) is ROW(m, i)[j]. Rows lie LEAD apart, after a MARGIN. `reach` is each row's last column. */
 typedef struct {
     int size, band;
     double *values;

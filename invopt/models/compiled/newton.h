@@ -16,14 +16,15 @@ typedef struct {
     const char *held; /* these equations are Dirichlet conditions */
 } System;
 
-/* The equations of one step, on one patch. `counts` are factorisations and solves. */
+/* The equations of one step, on one patch. `counts` are factorisations and solves.
+ * `imbalance` is each component's residual at the last state, when that was last a start. */
 typedef struct {
     const Program *residual;
     const System *system;
     int step;
     size_t patch;
     const double *gain, *base;
-    double *row;
+    double *row, *imbalance;
     Group *dx, *dy;
     Banded matrix;
     long *counts;
@@ -180,7 +181,7 @@ static int leaves_cusp(const Equations *q, double *z, const double *left, const 
     return is_overrated;
 }
 
-static int newton(const Equations *q, const double *origin, double *z, int backtrack);
+static int newton(const Equations *q, const double *origin, double *z, int is_guess, int backtrack);
 
 /* Each component's weight in a path: its squared relative move, or zero if that is `shortest` or
  * less. Returns their sum. */
@@ -234,12 +235,12 @@ static int is_leap(const Equations *q, const double *scale, double beside, const
     for (int bisection = 0; before && bisection < BISECTIONS; bisection++)
         if (!(ahead(q, weight, origin, z, before + (width /= 2)) >= REVERSED)) before += width;
     FOR(i, SIZE(s)) point[i] = origin[i] + (before ? before : width) * (z[i] - origin[i]);
-    return !newton(q, 0, point, 1) || move_weights(s, scale, beside, point, z, SAME_ROOT, weight) > 0;
+    return !newton(q, 0, point, 1, 1) || move_weights(s, scale, beside, point, z, SAME_ROOT, weight) > 0;
 }
 
 /* Finds a root from z, with or without backtracking, and leaves it in z and in the row.
- * It must not be a leap from `origin`, if that is given. */
-static int newton(const Equations *q, const double *origin, double *z, int backtrack)
+ * It must not be a leap from `origin`, if that is given. Unless it `is_guess`, z is the last state. */
+static int newton(const Equations *q, const double *origin, double *z, int is_guess, int backtrack)
 {
     const System *s = q->system;
     const int n = SIZE(s), count = COMPONENTS(s);
@@ -254,7 +255,12 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
     }
     FOR(c, count) scale[c] = larger(scale[c], magnitude[c]);
     double norm = residual(q, z, r, 1);
-    by_component(s, r, first), by_component(s, r, imbalance);
+    by_component(s, r, imbalance);
+    /* A guess may lie deep in a stiff contact, from where any residual looks as if it had fallen. */
+    FOR(c, count) {
+        if (!is_guess) q->imbalance[c] = imbalance[c];
+        first[c] = q->imbalance[c] > 0 && q->imbalance[c] < imbalance[c] ? q->imbalance[c] : imbalance[c];
+    }
     /* A multiplier, such as a pressure, has no diagonal entry, and its size tells nothing of others. */
     FOR(c, count) is_field[c] = 0;
     FOR(i, n) is_field[COMPONENT(s, i)] |= !s->held[i] && DIAGONAL(q, i) != 0;
@@ -264,7 +270,8 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
         if (!factorise_tangents(q, GROUPS(COLOURS(s)), TINY_PIVOT(s))) return 0;
         solve(q, r, left);
         by_component(s, left, size);
-        /* Among many unknowns of one component, a stiff contact could hide behind the others. */
+        /* `left` is the correction that is left to make. If it is negligible, no trial is needed.
+         * But among many unknowns of one component, a stiff contact could hide behind the others. */
         int done = count == n;
         FOR(c, count) done &= size[c] <= NEGLIGIBLE * scale[c];
         FOR(i, n) done &= isfinite(left[i]);
@@ -316,10 +323,10 @@ static int newton(const Equations *q, const double *origin, double *z, int backt
 /* Tries the guess in z if `has_guess`, and then `last`, first with a line search. */
 static int find_root(const Equations *q, const double *origin, const double *last, double *z, int has_guess)
 {
-    if (has_guess && newton(q, origin, z, 1)) return 1;
+    if (has_guess && newton(q, origin, z, 1, 1)) return 1;
     for (int backtrack = 1; backtrack >= 0; backtrack--) {
         memcpy(z, last, SIZE(q->system) * sizeof(double));
-        if (newton(q, origin, z, backtrack)) return 1;
+        if (newton(q, origin, z, 0, backtrack)) return 1;
     }
     return 0;
 }

@@ -7,15 +7,6 @@
 
 enum { COLUMNS = LOCAL + OUTER, HEIGHT = LOCAL + FLUXES };
 
-/* A patch that stays elastic keeps its unknowns, and needs no matrix to show it. */
-static int is_root(const Equations *q, const double *z)
-{
-    double r[LOCAL];
-    residual(q, z, r, 0);
-    FOR(i, LOCAL) if (r[i] != 0) return 0;
-    return 1;
-}
-
 /* Solves for the local unknowns z[patch, size] of each patch, from the guess in z or else from
  * `last`. The states in rows[patch, width] hold the base. Returns the number of failures, which
  * leave NaN. */
@@ -23,17 +14,21 @@ int solve_patches(const Program *p, const System *s, const double *gain, int pat
                   double *rows, const double *last, double *z)
 {
     long counts[2] = {0};
-    double base[s->moving], guess[SIZE(s)];
+    double base[s->moving], guess[LOCAL], r[LOCAL], imbalance[LOCAL];
     int failures = 0;
     Equations q = prepared(p, s, GROUPS(SIZE(s)), counts);
-    q.gain = gain, q.base = base;
+    q.gain = gain, q.base = base, q.imbalance = imbalance;
     seed(&q, GROUPS(SIZE(s)));
     for (; q.patch < patches; q.patch++, rows += width, last += SIZE(s), z += SIZE(s)) {
         q.row = rows;
         memcpy(base, rows, sizeof base);
+        memcpy(guess, z, sizeof guess), memcpy(z, last, sizeof guess);
+        /* A patch that stays elastic keeps its unknowns, and needs no matrix to show it. */
+        if (residual(&q, last, r, 0) == 0 && largest(LOCAL, r) == 0) continue;
+        by_component(s, r, imbalance);
         /* A guess comes from a root that follows from `last`, so the test for a leap starts there. */
-        memcpy(guess, z, sizeof guess);
-        if (memcmp(guess, last, sizeof guess) ? newton(&q, guess, z, 1) : is_root(&q, z)) continue;
+        memcpy(z, guess, sizeof guess);
+        if (memcmp(guess, last, sizeof guess) && newton(&q, guess, z, 1, 1)) continue;
         if (find_root(&q, last, last, z, 0)) continue;
         FOR(i, SIZE(s)) z[i] = NAN;
         failures++;

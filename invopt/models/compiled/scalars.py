@@ -128,8 +128,9 @@ _SLOPES: dict[str, Callable[..., Sequence[Scalar]]] = {
 }
 
 
-# The functions whose slope may be infinite where their value is finite.
-STEEP = {"sqrt({})", "pow({}, {})", "asin({})", "acos({})"}
+# Functions that are finite just where their operands are, and those that are steep somewhere.
+_PLAIN = {"{} + {}", "{} * {}", CHOICE, "fabs({})", "sqrt({})"}
+_ROOTS = {"sqrt({})", "pow({}, {})", "asin({})", "acos({})"}
 
 
 def slopes(node: Scalar) -> list[tuple[Scalar, Scalar]]:
@@ -162,6 +163,23 @@ def varying(results: Sequence[Scalar], inputs: Iterable[Scalar]) -> list[Scalar]
         if node in reached:
             reached.update(_smooth_operands(node))
     return [node for node in ordered(results) if node in moves and node in reached]
+
+
+def steep(results: Sequence[Scalar]) -> set[Scalar]:
+    """The parts whose slopes may be infinite although the results are finite.
+
+    Those are roots and the like, and parts that may be infinite themselves inside a function that
+    hides it, as 1 / x in exp(-1 / x).
+    """
+    nodes, unbounded, hidden = ordered(results), set[Scalar](), set[Scalar]()
+    for node in nodes:
+        if node.code in _SLOPES.keys() - _PLAIN or not unbounded.isdisjoint(_smooth_operands(node)):
+            unbounded.add(node)
+    for node in reversed(nodes):
+        if node in hidden or node.code not in _PLAIN:
+            is_quotient = node.code == "{} / {}" and node not in hidden
+            hidden.update(_smooth_operands(node)[is_quotient:])
+    return (unbounded & hidden) | {node for node in nodes if node.code in _ROOTS}
 
 
 def _smooth_operands(node: Scalar) -> Sequence[Scalar]:

@@ -7,7 +7,7 @@ outputs stay in registers. Tangents are carried forwards through it, a group at 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from invopt.models.compiled.scalars import CHOICE, STEEP, Scalar, ordered, slopes, varying
+from invopt.models.compiled.scalars import CHOICE, Scalar, ordered, slopes, steep, varying
 
 
 class RowPattern(NamedTuple):
@@ -51,6 +51,8 @@ def c_source(
     """Its length is that of the formulas, however many tangents it is to carry."""
     moving = varying(outputs, inputs[:active_count])
     moves = set(moving)
+    # The formula of a derivative, which has weights, holds infinite slopes among its values.
+    masked = moves if weigh else steep(outputs)
     rules = {
         node: [(operand, slope) for operand, slope in slopes(node) if operand in moves]
         for node in moving
@@ -77,8 +79,7 @@ def c_source(
         if node.code == CHOICE:
             condition, *branches = node.operands
             return CHOICE.format(names[condition], *(tangents.get(b, "ZERO") for b in branches))
-        # The formula of a derivative, which has weights, holds infinite slopes as its values.
-        is_steep = bool(weigh) or node.code in STEEP
+        is_steep = node in masked
         return " + ".join(product(slope, tangents[part], is_steep) for part, slope in rules[node])
 
     def product(slope: Scalar, tangent: str, is_steep: bool) -> str:

@@ -89,6 +89,7 @@ int forward(int from, int to, const Program *p, const Scheme *m, STORE,
     const int n = SIZE(s);
     Equations q = prepared(p, s, GROUPS(COLOURS(s)), counts), linear = prepared(p, s, GROUPS(COLOURS(s)), counts);
     double base[s->moving], z[n], last[n], origin[n], guess[n], slope[n], bend[n], last_dt = 0;
+    double imbalance[COMPONENTS(s)];
     int is_smooth = 0, failed = -1;
     FOR(i, n) slope[i] = bend[i] = 0;
     for (size_t step = from; step < to && failed < 0; step++) {
@@ -108,7 +109,7 @@ int forward(int from, int to, const Program *p, const Scheme *m, STORE,
             }
             continue;
         }
-        q.base = base;
+        q.base = base, q.imbalance = imbalance;
         go_to_step(&q, m, step, row);
         starting_points(m, step, before, base, last, origin);
         FOR(i, n) z[i] = guess[i] = last[i] + dt * (slope[i] + (dt + last_dt) * bend[i]);

@@ -49,5 +49,6 @@ class System:
         self.struct = library.structure(sizes, arrays)
         is_full = pattern.nnz == size**2 and np.array_equal(components, np.arange(size))
         self.macros = (f"DENSE={size}",) if is_full and size <= _MOST_UNROLLED else ()
+        # FACTORS_LENGTH of newton.h
         lead, margin = (lanes_for(size), 0) if self.macros else (min(3 * band, size), band)
         self.factors_length = size * (lead + 2) + margin
