@@ -26,7 +26,7 @@ def conduction_workers(cells, steps):
             worker(contenders.save_data, path, cells, steps)
         workers = {}
         for name, contender in installed(CONDUCTION).items():
-            workers[name] = stack.enter_context(Worker())
+            workers[name] = stack.enter_context(Worker(name))
             workers[name](contenders.set_up_conduction, contender, path, cells, steps)
         yield workers
 
@@ -86,19 +86,19 @@ def material_point(rounds):
     def cold(name, index):
         with tempfile.TemporaryDirectory() as cache:
             start = time.perf_counter()
-            with Worker(XDG_CACHE_HOME=cache) as worker:
+            with Worker(name, XDG_CACHE_HOME=cache) as worker:
                 answer = worker(contenders.calibration, rivals[name])[1]
                 return time.perf_counter() - start, np.array(answer)
 
     with ExitStack() as stack:
-        workers = {name: stack.enter_context(Worker()) for name in rivals}
+        workers = {name: stack.enter_context(Worker(name)) for name in rivals}
 
         def warm(name, index):
             seconds, answer = workers[name](contenders.calibration, rivals[name])
             return seconds, np.array(answer)
 
         show("Material point, warm", in_turns(30 * rounds, rivals, warm))
-    show("Material point, new process and empty cache", in_turns(3, rivals, cold))
+    show("Material point, new process and empty cache", in_turns(rounds, rivals, cold))
 
 
 WORKLOADS = {
@@ -113,6 +113,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"some of {', '.join(WORKLOADS)}")
     parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="another state of invopt")
     arguments = parser.parse_args()
+    if arguments.beside:
+        if not (package := arguments.beside / "invopt").joinpath("__init__.py").exists():
+            parser.error(f"{arguments.beside} is no checkout of invopt.")
+        compileall.compile_dir(package, quiet=1)
+        os.environ[contenders.OTHER_VARIABLE] = str(arguments.beside.resolve())
     for workload in arguments.workloads or WORKLOADS:
         WORKLOADS[workload](arguments.rounds)

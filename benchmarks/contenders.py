@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import multiprocessing
 import os
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -22,23 +23,29 @@ CALIBRATION = {
     "JAX, tuned": ("with_jax", "Calibration", {"tuned": True}, "jax"),
 }
 
+# Another checkout of invopt, and the environment variable that tells the workers where it is.
+OTHER, OTHER_VARIABLE = "the other checkout", "INVOPT_OTHER_CHECKOUT"
+
 _own = {}
 
 
 def installed(contenders):
-    return {n: c for n, c in contenders.items() if not c[3] or importlib.util.find_spec(c[3])}
+    found = {n: c for n, c in contenders.items() if not c[3] or importlib.util.find_spec(c[3])}
+    return found | ({OTHER: found["invopt"]} if OTHER_VARIABLE in os.environ else {})
 
 
 class Worker(ProcessPoolExecutor):
-    def __init__(self, **environment):
+    def __init__(self, name=None, **environment):
         context = multiprocessing.get_context("spawn")
-        super().__init__(1, context, initializer=_confine, initargs=(environment,))
+        super().__init__(1, context, initializer=_confine, initargs=(name, environment))
 
     def __call__(self, function, *arguments):
         return self.submit(function, *arguments).result()
 
 
-def _confine(environment):
+def _confine(name, environment):
+    if name == OTHER:
+        sys.path.insert(0, os.environ[OTHER_VARIABLE])
     os.environ.update(environment)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])

@@ -27,6 +27,7 @@ _ABSORBED = 0.6  # the leverage above which a residual tells too little of the n
 _CORNERS, _SLOWEST_CORNER = 14, 0.7  # in half-waves over the record
 _SLOWEST_CUT_OFF = 6.0  # a slower one could not be told from an error of the model
 _PLAIN_ODDS = 5.0  # beforehand, for plain autoregressive noise over each other kind
+_WHOLE = 1e-6  # leverages often sum to a whole number, which round-off must not lower
 _TINY = np.finfo(float).tiny
 _WHITE_SHARES = (1e-5, 0.01, 0.1, 1.0)  # of the spectrum at zero frequency
 
@@ -112,7 +113,7 @@ def _scatter(residuals: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The covariance of slopes . noise. The axes are frequency, sensor and direction."""
     length, sensors = residuals.shape
     leverage = np.sum(slopes**2, axis=(1, 2)) / sensors
-    start = min(length, _LOWEST + int(leverage.sum()))
+    start = min(length, _LOWEST + int(leverage.sum() + _WHOLE))
     start = length if length < _BAND**2 * start else start
     scatter = np.zeros((slopes.shape[2],) * 2)
     for own, own_slopes in _common_and_rest(residuals[:start], slopes[:start]):

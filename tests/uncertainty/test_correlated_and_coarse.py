@@ -1,6 +1,7 @@
 """Error bars where the noise drifts, and the estimates of the time step's and the mesh's effect."""
 
 import invopt
+from invopt.uncertainty import serial
 
 import numpy as np
 import pytest
@@ -179,3 +180,11 @@ def test_the_effect_of_the_mesh_is_that_of_a_fit_on_the_finer_one():
     assert "same misfits and rows" in str(fin(4).solve(finer=fin(8, slice(2))))
     with pytest.raises(invopt.InputError, match="same unknowns"):
         fin(4).solve(finer=fin(8, name="other"))
+
+
+def test_round_off_in_the_leverages_does_not_change_the_scatter():
+    random = np.random.default_rng(0)
+    slopes = np.linalg.qr(random.normal(size=(200, 2)) / np.arange(1, 201)[:, None])[0][:, None]
+    residuals = random.normal(size=(200, 1))
+    lower, higher = (serial._scatter(residuals, slopes * (1 + e)) for e in (-1e-12, 1e-12))
+    np.testing.assert_allclose(lower, higher, rtol=1e-8)
