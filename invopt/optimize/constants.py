@@ -69,6 +69,9 @@ MIX_PENALTY, MIX_PASSES = 1e4, 3
 
 # The share of the reduction that a step may miss, and of the squared residual that it may leave.
 FORCING = 0.05
+# A new point costs some twenty products if a model takes a factorisation for this share of its
+# solves, since products reuse the factors. It then pays to miss less, and take fewer steps.
+FACTORISING_SHARE, FACTORISING_FORCING = 0.1, 0.015
 # What it misses is judged by the gain of its last directions. A long solve gains in bursts, so that
 # is this share of them all, if that is more.
 LEAST_DELAY, DELAY_SHARE = 2, 0.25

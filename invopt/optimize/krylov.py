@@ -27,6 +27,7 @@ class Goal(NamedTuple):
 
     preconditioner: Preconditioner
     radius: float
+    forcing: float  # the share of the reduction that may be missed
     accuracy: float  # an error below this is made sure of, and none is sought far below it
 
 
@@ -59,7 +60,7 @@ class KrylovModel(Model):
             self._preconditioner.forget()
         # A quadratic without bounds is solved in one step.
         has_bounds = anywhere(self.design.comm, self.variables.has_bounds)
-        self._forcing = const.FORCING * (has_bounds or not objective.is_quadratic(point))
+        self._forcing = goal.forcing * (has_bounds or not objective.is_quadratic(point))
         self.times = Products(objective, point, gauss_newton=not exact, inexact=self._forcing > 0)
         self.face = Face(~self.variables.active(point.x, self.gradient), *self.planes([]))
 
@@ -164,4 +165,4 @@ class KrylovModel(Model):
             return squares[-1] <= const.SETTLED_SQUARE * squares[0]
         delay = max(const.LEAST_DELAY, int(const.DELAY_SHARE * len(reductions)))
         is_level = len(reductions) > delay and found - reductions[-1 - delay] <= wanted
-        return is_level and squares[-1] <= const.FORCING * squares[0]
+        return is_level and squares[-1] <= self._goal.forcing * squares[0]

@@ -46,6 +46,9 @@ class TrustRegion:
         is_quadratic = objective.is_quadratic(progress.best)
         self._radius = const.QUADRATIC_RADIUS if is_quadratic else const.FIRST_RADIUS
         self._is_exact = exact and is_quadratic
+        work = progress.counts()  # of the first value and gradient
+        is_dear = work["factorisations"] > const.FACTORISING_SHARE * work["linear_solves"]
+        self._forcing = const.FACTORISING_FORCING if is_dear else const.FORCING
         # The points that give cutting planes. N kinks may meet in a corner of N unknowns.
         corner = objective.variables.design.size if objective.is_small else 0
         self._bundle: deque[Point] = deque(maxlen=corner + const.SPARE_PLANES)
@@ -96,7 +99,7 @@ class TrustRegion:
         """The model at a point, with what still holds of the last one."""
         if self.objective.is_small:
             return dense_model(self.objective, point, accuracy, exact, last).cut(self._bundle)
-        goal = Goal(self._preconditioner, radius, accuracy)
+        goal = Goal(self._preconditioner, radius, self._forcing, accuracy)
         return KrylovModel(self.objective, point, goal, exact, last).cut(self._bundle)
 
     def _advance(self, model: Model) -> tuple[Point | None, SolveError | None]:
