@@ -58,9 +58,10 @@ class KrylovModel(Model):
             self._preconditioner.remember(last.face.directions, last.face.products)
         else:
             self._preconditioner.forget()
-        # A quadratic without bounds is solved in one step.
-        has_bounds = anywhere(self.design.comm, self.variables.has_bounds)
-        self._forcing = goal.forcing * (has_bounds or not objective.is_quadratic(point))
+        # Bounds may spoil an exact step. Without any, a quadratic is solved in one.
+        self._forcing = goal.forcing * (not objective.is_quadratic(point))
+        if anywhere(self.design.comm, self.variables.has_bounds):
+            self._forcing = const.FORCING
         self.times = Products(objective, point, gauss_newton=not exact, inexact=self._forcing > 0)
         self.face = Face(~self.variables.active(point.x, self.gradient), *self.planes([]))
 
@@ -165,4 +166,4 @@ class KrylovModel(Model):
             return squares[-1] <= const.SETTLED_SQUARE * squares[0]
         delay = max(const.LEAST_DELAY, int(const.DELAY_SHARE * len(reductions)))
         is_level = len(reductions) > delay and found - reductions[-1 - delay] <= wanted
-        return is_level and squares[-1] <= self._goal.forcing * squares[0]
+        return is_level and squares[-1] <= (self._forcing or const.FORCING) * squares[0]
